@@ -1,0 +1,1 @@
+"""bestby: a caching reverse proxy that takes a staleness budget instead of TTLs."""
