@@ -1,0 +1,13 @@
+"""How long a response may be served: change rates, TTLs, early refresh, audits and the idle lease.
+
+Nothing here does I/O or reads a clock. The time and the random source are arguments.
+"""
+
+from proxy.freshness.copies import Action, Copy
+from proxy.freshness.goal import Goal
+from proxy.freshness.history import History
+from proxy.freshness.learner import Learner, Plan
+from proxy.freshness.lease import Lease
+from proxy.freshness.virtual import Outcome, VirtualCache
+
+__all__ = ["Action", "Copy", "Goal", "History", "Learner", "Lease", "Outcome", "Plan", "VirtualCache"]
