@@ -1,0 +1,146 @@
+"""Every setting, declared once. Flags, variables, the file's keys and its schema all come from here."""
+
+from dataclasses import dataclass, field, fields
+from enum import StrEnum
+from typing import Any
+
+from proxy.config import values as kinds
+from proxy.config.addresses import Address, RedisUrl, UpstreamUrl
+
+
+class Mode(StrEnum):
+    LEARN = "learn"
+    ORIGIN = "origin"
+    SHADOW = "shadow"
+    BYPASS = "bypass"
+
+
+class Policy(StrEnum):
+    PER_KEY = "per-key"
+    POOLED = "pooled"
+
+
+class Credentials(StrEnum):
+    BYPASS = "bypass"
+    PARTITION = "partition"
+    SHARE = "share"
+
+
+class OriginTtl(StrEnum):
+    TRUST = "trust"
+    CAP = "cap"
+    IGNORE = "ignore"
+
+
+class Post(StrEnum):
+    BYPASS = "bypass"
+    BODY = "body"
+    GRAPHQL = "graphql"
+
+
+@dataclass(frozen=True)
+class Spec:
+    kind: kinds.Kind
+    default: str | None  # as a user would write it
+    help: str
+
+
+def _setting(kind: kinds.Kind, default: str | None, help: str) -> Any:
+    value = None if default is None else kind.read(default)
+    return field(default=value, metadata={"spec": Spec(kind, default, help)})
+
+
+@dataclass(frozen=True)
+class RouteSettings:
+    """How responses are cached. Given at the top level as defaults, and again on any route."""
+
+    mode: Mode = _setting(kinds.choice(Mode), "learn", "What the cache does")
+    budget: float = _setting(kinds.BUDGET, "5%", "The largest acceptable share of stale responses")
+    policy: Policy = _setting(kinds.choice(Policy), "per-key", "Hold each key, or the route, to the budget")
+    min_ttl: float = _setting(kinds.DURATION, "50ms", "Under this learned TTL, do not serve from cache")
+    max_ttl: float = _setting(kinds.TIMEOUT, "1h", "The longest learned or heuristic TTL")
+    jitter: float = _setting(kinds.JITTER, "15%", "How far learned TTLs are spread")
+    audits: bool = _setting(kinds.SWITCH, "true", "Re-fetch a few hits to measure staleness")
+    origin_ttl: OriginTtl = _setting(kinds.choice(OriginTtl), "trust", "What a stated lifetime counts for")
+    stale_if_error: float = _setting(kinds.DURATION, "5m", "How long expired content covers for a failure")
+    ignore: tuple[str, ...] = _setting(kinds.JSON_PATHS, "", "JSON fields that do not count as a change")
+    credentials: Credentials = _setting(kinds.choice(Credentials), "bypass", "How credentials are cached")
+    credential_headers: tuple[str, ...] = _setting(kinds.HEADERS, "", "More headers that are credentials")
+    harmless_headers: tuple[str, ...] = _setting(kinds.HEADERS, "", "More headers that select no entry")
+    key_headers: tuple[str, ...] = _setting(kinds.HEADERS, "", "Headers that always select the entry")
+    query_sort: bool = _setting(kinds.SWITCH, "false", "Sort query parameters by name in the key")
+    query_drop: tuple[str, ...] = _setting(kinds.PARAMETERS, "", "Query parameters left out of the key")
+    client_cache_control: str = _setting(
+        kinds.choice(["honour", "ignore"]), "honour", "Whether clients' Cache-Control and Pragma count"
+    )
+    statuses: tuple[int, ...] = _setting(
+        kinds.STATUSES, "200,203,204,300,301,308,404,410", "Statuses that may get a learned TTL"
+    )
+    post: Post = _setting(kinds.choice(Post), "bypass", "Cache POST requests, keyed by their body")
+
+
+@dataclass(frozen=True)
+class RouteRule:
+    path: str
+    settings: RouteSettings
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The whole process's settings."""
+
+    upstream: UpstreamUrl | None = _setting(kinds.UPSTREAM, None, "The API to cache; may have a base path")
+    listen: Address = _setting(kinds.ADDRESS, "127.0.0.1:8080", "Where clients connect")
+    admin: Address = _setting(kinds.ADDRESS, "127.0.0.1:9180", "Where metrics, health and purges are served")
+    admin_token: str | None = _setting(kinds.TEXT, None, "The admin listener's bearer token")
+    admin_token_file: str | None = _setting(kinds.FILE, None, "A file that holds that token")
+
+    preserve_host: bool = _setting(kinds.SWITCH, "false", "Forward the client's Host, and key by it")
+    proxy_headers: bool = _setting(kinds.SWITCH, "true", "Append to Via and X-Forwarded-For")
+    upstream_ca: str | None = _setting(kinds.FILE, None, "Authorities to trust instead of the system's")
+    upstream_cert: str | None = _setting(kinds.FILE, None, "A client certificate for the upstream")
+    upstream_key: str | None = _setting(kinds.FILE, None, "Its key, if that is a separate file")
+    connect_timeout: float = _setting(kinds.TIMEOUT, "5s", "How long connecting to the upstream may take")
+    upstream_timeout: float = _setting(kinds.TIMEOUT, "60s", "How long the upstream may stay silent")
+    flight_timeout: float = _setting(kinds.TIMEOUT, "10s", "How long a request waits on another's fetch")
+
+    redis: RedisUrl | None = _setting(kinds.REDIS, None, "The shared store; without it, memory is the store")
+    redis_prefix: str = _setting(kinds.PREFIX, "bestby", "The start of every Redis key and channel")
+    redis_password_file: str | None = _setting(kinds.FILE, None, "A file that holds the Redis password")
+    sentinel_password_file: str | None = _setting(kinds.FILE, None, "The same for the Sentinels")
+    redis_ca: str | None = _setting(kinds.FILE, None, "More authorities to trust for rediss://")
+    redis_cert: str | None = _setting(kinds.FILE, None, "A client certificate for Redis")
+    redis_key: str | None = _setting(kinds.FILE, None, "Its key, if that is a separate file")
+    redis_timeout: float = _setting(kinds.TIMEOUT, "150ms", "How long a request waits on Redis")
+    redis_capacity: int = _setting(kinds.SIZE, "512MiB", "The footprint in Redis that the lease aims at")
+    max_lease: float = _setting(kinds.TIMEOUT, "1d", "The longest that Redis keeps an idle entry")
+    offline_ttl: float = _setting(kinds.DURATION, "5s", "The longest TTL while Redis is away")
+
+    memory: int = _setting(kinds.SIZE, "128MiB", "The size of the memory tier")
+    max_entry_size: int = _setting(kinds.SIZE, "8MiB", "The largest body that is stored")
+    max_header_size: int = _setting(kinds.SIZE, "64KiB", "The largest request or response head")
+    max_variants: int = _setting(kinds.COUNT, "1024", "Entries for one URL, credential and request body")
+    max_routes: int = _setting(kinds.COUNT, "200", "Automatic routes; further paths share one")
+    max_connections: int = _setting(kinds.COUNT, "10000", "Open client connections")
+    max_upstream_requests: int = _setting(kinds.COUNT, "2048", "Upstream requests under way at once")
+    client_timeout: float = _setting(kinds.TIMEOUT, "30s", "How long a client may stall in a message")
+    idle_timeout: float = _setting(kinds.TIMEOUT, "75s", "How long an idle client connection stays open")
+    drain_delay: float = _setting(kinds.DURATION, "0s", "How long to keep accepting after SIGTERM")
+    drain_timeout: float = _setting(kinds.DURATION, "25s", "How long requests then get to finish")
+    hit_lane: bool = _setting(kinds.SWITCH, "true", "Answer plain hits straight from the connection")
+
+    log_level: str = _setting(kinds.choice(["info", "warning", "error"]), "info", "The least level logged")
+    log_format: str = _setting(kinds.choice(["json", "text"]), "json", "The form of the log")
+    access_log: str | None = _setting(kinds.FILE, None, "A file for the JSON access log; - is stdout")
+
+    defaults: RouteSettings = field(default_factory=RouteSettings)
+    routes: tuple[RouteRule, ...] = ()
+
+
+def _specs(owner: type[Settings | RouteSettings]) -> dict[str, Spec]:
+    return {each.name: each.metadata["spec"] for each in fields(owner) if each.metadata}
+
+
+PROCESS_SPECS = _specs(Settings)
+ROUTE_SPECS = _specs(RouteSettings)
+SPECS = PROCESS_SPECS | ROUTE_SPECS

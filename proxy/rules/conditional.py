@@ -1,0 +1,70 @@
+"""Validators, preconditions and ranges (RFC 9110 §13 and §14, RFC 9111 §4.3)."""
+
+import re
+
+from proxy.rules.dates import parse_date
+from proxy.rules.fields import Fields, Headers, index, members, without
+
+# A 304 describes the stored body, so it may not redefine it (RFC 9111 §3.2).
+_OF_THE_BODY = frozenset((b"content-length", b"content-encoding", b"content-range", b"content-md5"))
+NOT_IN_304 = _OF_THE_BODY | {b"content-type", b"content-language"}
+_RANGE = re.compile(rb"bytes=(\d{0,18})-(\d{0,18})", re.IGNORECASE)
+
+
+def _opaque(tag: bytes) -> bytes:
+    return tag.removeprefix(b"W/")
+
+
+def _settled_date(stored: Fields) -> bytes | None:
+    """Last-Modified, unless a second change within the same second could hide behind it."""
+    modified, date = parse_date(stored.get(b"last-modified")), parse_date(stored.get(b"date"))
+    return stored[b"last-modified"] if modified is not None and date is not None and modified < date else None
+
+
+def validators(stored: Fields) -> list[tuple[bytes, bytes]]:
+    """The headers that ask the upstream whether a stored response still holds."""
+    tag = stored.get(b"etag")
+    # Servers that make the tag from the file's time and size share the blind second of the date.
+    date = _settled_date(stored)
+    if date is None and (modified := stored.get(b"last-modified")) and modified == stored.get(b"date"):
+        return []
+    lines = [(b"If-None-Match", tag)] if tag and b"\n" not in tag else []
+    return [*lines, (b"If-Modified-Since", date)] if date else lines
+
+
+def confirms(stored: Fields, update: Fields) -> bool:
+    """Whether a 304 is about the stored response (RFC 9111 §4.3.4)."""
+    return (
+        b"etag" not in update or b"etag" not in stored or _opaque(update[b"etag"]) == _opaque(stored[b"etag"])
+    )
+
+
+def updated(stored: Headers, update: Headers) -> Headers:
+    news = without(update, _OF_THE_BODY)
+    return without(stored, index(news)) + news
+
+
+def not_modified(request: Fields, response: Fields) -> bool:
+    if b"if-none-match" in request:
+        tags = {_opaque(tag) for tag in members(request[b"if-none-match"])}
+        return b"*" in tags or _opaque(response.get(b"etag", b"")) in tags
+    since = parse_date(request.get(b"if-modified-since"))
+    modified = parse_date(response.get(b"last-modified") or response.get(b"date"))
+    return since is not None and modified is not None and modified <= since
+
+
+def byte_range(request: Fields, response: Fields, length: int) -> range | None:
+    """The bytes to send: empty if unsatisfiable, and None for the whole body, which is always allowed."""
+    match = _RANGE.fullmatch(request.get(b"range", b""))
+    if match is None or not (match[1] or match[2]) or not length:
+        return None
+    condition = request.get(b"if-range")
+    if condition is not None and (
+        condition.startswith(b"W/") or condition not in (response.get(b"etag"), _settled_date(response))
+    ):
+        return None
+    if not match[1]:
+        return range(max(0, length - int(match[2])), length)
+    if match[2] and int(match[2]) < int(match[1]):
+        return None
+    return range(int(match[1]), min(int(match[2]) + 1, length) if match[2] else length)

@@ -1,0 +1,69 @@
+"""Tells GraphQL queries from everything else. Whatever is in doubt is not a query."""
+
+import json
+import re
+from typing import Any
+from urllib.parse import parse_qsl
+
+from proxy.rules.fields import Fields, media_type
+
+# Strings and comments are matched so that the words and brackets in them are skipped.
+_TOKEN = re.compile(r'"""(?:\\"""|.)*?"""|"(?:[^"\\\n\r]|\\.)*+"|#[^\n\r]*|[{}()"]|[_A-Za-z]\w*', re.DOTALL)
+_LONGEST = 100_000
+
+
+def only_queries(document: str) -> bool:
+    """Whether every definition in a document is a query or a fragment."""
+    if len(document) > _LONGEST:
+        return False
+    depth, between, defined = 0, True, False
+    for match in _TOKEN.finditer(document):
+        token = match[0]
+        if token.startswith("#"):
+            continue
+        if token == '"' or (between and token not in ("query", "fragment", "{")):
+            return False
+        depth += (token in ("{", "(")) - (token in ("}", ")"))
+        if depth < 0:
+            return False
+        between = depth == 0 and token == "}"
+        defined = True
+    return defined and between
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len({name.lower() for name, _ in pairs}) != len(pairs):
+        raise ValueError("servers differ on which of two members of one name counts")
+    return dict(pairs)
+
+
+def is_query(body: bytes, fields: Fields, target: str) -> bool:
+    if b"content-encoding" in fields or any(name == "query" for name, _ in _parameters(target)):
+        return False
+    try:
+        if media_type(fields) == b"application/graphql":
+            return only_queries(body.decode())
+        parsed = json.loads(body, object_pairs_hook=_unique)
+    except (ValueError, RecursionError):
+        return False
+    batch = parsed if isinstance(parsed, list) and parsed else [parsed]
+    documents = [each.get("query") if isinstance(each, dict) else None for each in batch]
+    return all(isinstance(document, str) and only_queries(document) for document in documents)
+
+
+def _parameters(target: str) -> list[tuple[str, str]]:
+    return parse_qsl(target.partition("?")[2])
+
+
+def by_url(target: str) -> bool:
+    """Whether a GET carries a GraphQL document."""
+    return "query=" in target and any(name == "query" and "{" in value for name, value in _parameters(target))
+
+
+def mutates_by_url(target: str) -> bool:
+    return by_url(target) and not all(only_queries(v) for name, v in _parameters(target) if name == "query")
+
+
+def is_clean_result(document: object) -> bool:
+    batch = document if isinstance(document, list) and document else [document]
+    return all(isinstance(each, dict) and "data" in each and not each.get("errors") for each in batch)

@@ -1,0 +1,97 @@
+"""Cache keys, at three levels. Each is a digest, so no credential or query value leaves in clear.
+
+resource   the upstream and the target: what a write or a URL purge invalidates
+group      plus what always selects: method and body, partitioned credentials, keyed headers
+key        plus the headers that the stored response's Selector names: one entry
+
+A key covers its own Selector and the settings that shaped it. A wrong guess at a Selector, or a
+change of settings, can therefore miss an entry but never find another request's.
+"""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from hashlib import sha256
+from typing import NamedTuple
+
+from proxy.config import RouteSettings
+from proxy.rules.fields import Fields, NameSet, members
+
+
+class Selector(NamedTuple):
+    """Which request headers select a response. `strict` adds all that are not known to be harmless."""
+
+    strict: bool
+    vary: tuple[bytes, ...] = ()
+
+    def pack(self) -> bytes:
+        return (b"S" if self.strict else b"V") + b",".join(self.vary)
+
+    @staticmethod
+    def unpack(data: bytes) -> "Selector":
+        return selector(not data.startswith(b"V"), data[1:])
+
+
+@lru_cache(maxsize=256)
+def selector(strict: bool, vary: bytes) -> Selector:
+    names = (name.strip() for name in vary.lower().replace(b"\n", b",").split(b","))
+    return Selector(strict, tuple(sorted({name for name in names if name})))
+
+
+STRICT = selector(True, b"")
+
+
+def digest(parts: Iterable[bytes]) -> bytes:
+    """Each part goes in behind its length, so no two lists of parts read the same."""
+    return sha256(b"".join([b"%d:%b" % (len(part), part) for part in parts])).digest()[:16]
+
+
+_names = lru_cache(maxsize=256)(NameSet)
+
+
+def normal_target(target: str, settings: RouteSettings) -> str:
+    """The target as the key sees it. The upstream still gets the original."""
+    if not settings.query_sort and not settings.query_drop:
+        return target
+    path, _, query = target.partition("?")
+    dropped = _names(settings.query_drop)
+    kept = [
+        pair
+        for pair in query.split("&")
+        # Some servers split at a semicolon too, so a pair with one may hide another parameter.
+        if pair and (";" in pair or text_bytes(pair.partition("=")[0]) not in dropped)
+    ]
+    if settings.query_sort:
+        kept.sort(key=lambda pair: pair.partition("=")[0])  # stable: repeated names keep their order
+    return f"{path}?{'&'.join(kept)}" if kept else path
+
+
+def text_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def shaping(settings: RouteSettings) -> bytes:
+    """The settings under which two different requests may share an entry."""
+    lists = (
+        settings.credential_headers,
+        settings.harmless_headers,
+        settings.key_headers,
+        settings.query_drop,
+    )
+    words = [
+        settings.credentials,
+        settings.post,
+        str(settings.query_sort),
+        *(" ".join(sorted(x)) for x in lists),
+    ]
+    return digest(word.encode() for word in words)
+
+
+def vary_parts(names: Iterable[bytes], fields: Fields) -> list[bytes]:
+    """The request's values for the names in a Vary, normalised as RFC 9111 §4.1 allows."""
+    parts = []
+    for name in names:
+        value = fields.get(name)
+        if value is not None and name in (b"accept-encoding", b"accept-language"):
+            value = b",".join(members(value.lower().replace(b" ", b"")))
+        parts.append(b"" if value is None else b"=" + value.replace(b"\n", b", "))
+    return parts

@@ -1,0 +1,73 @@
+"""Request targets and the upstream's own URLs."""
+
+import re
+import string
+from urllib.parse import urljoin, urlsplit
+
+from proxy.config.addresses import UpstreamUrl
+
+_ABSOLUTE = re.compile(r"https?://[^/?#]*", re.IGNORECASE)
+_ESCAPE = re.compile(r"%([0-9A-Fa-f]{2})")
+_UNRESERVED = frozenset(string.ascii_letters + string.digits + "-._~")
+_ODD = re.compile(r"//|/\.|[;\\#]|%2F|%5C")
+
+
+def origin_form(target: str) -> str | None:
+    """The path and query of a target. A host in it is dropped: only the upstream is ever contacted."""
+    if target.startswith("/"):
+        return target
+    if match := _ABSOLUTE.match(target):
+        rest = target[match.end() :]
+        return rest if rest.startswith("/") else "/" + rest
+    return None
+
+
+def plain_path(path: str) -> str:
+    """The path with needless escapes undone, which every server reads as the same path."""
+    if "%" not in path:
+        return path
+    return _ESCAPE.sub(lambda m: c if (c := chr(int(m[1], 16))) in _UNRESERVED else m[0].upper(), path)
+
+
+def loose_path(path: str) -> tuple[str, bool]:
+    """How a lenient server might read a plain path, and whether that reading climbs above the root."""
+    if not _ODD.search(path):
+        return path, False
+    kept: list[str] = []
+    climbs = False
+    for segment in re.split(r"/|\\|%2F|%5C", path.partition("#")[0]):
+        segment = segment.partition(";")[0]
+        if segment == "..":
+            climbs = climbs or not kept
+            del kept[-1:]
+        elif segment not in ("", "."):
+            kept.append(segment)
+    return "/" + "/".join(kept), climbs
+
+
+def local_reference(reference: str, upstream: UpstreamUrl) -> str | None:
+    """A URL or absolute path of the upstream as a client of the proxy must write it; None if foreign."""
+    if reference.startswith("//"):
+        reference = ("https:" if upstream.tls else "http:") + reference
+    if match := _ABSOLUTE.match(reference):
+        own = str(upstream).removesuffix(upstream.base)
+        if match[0].lower() not in (own, f"{own.partition(':')[0]}://{upstream.address}"):
+            return None
+        reference = origin_form(reference) or "/"
+    rest = reference[len(upstream.base) :]
+    if not reference.startswith(upstream.base or "/") or rest[:1] not in ("", "/", "?", "#"):
+        return None
+    if rest.startswith(("//", "/\\")):
+        return "/." + rest  # alone, it would name another host
+    return rest if rest.startswith("/") else "/" + rest
+
+
+def referenced_target(reference: str, target: str, host: str) -> str | None:
+    """The target that a Location names, if it is on the client's own host (RFC 9111 §4.4)."""
+    try:
+        parts = urlsplit(urljoin(f"http://{host or 'host'}{target}", reference))
+    except ValueError:
+        return None
+    if parts.netloc.lower() != (host or "host").lower():
+        return None
+    return (parts.path or "/") + (f"?{parts.query}" if parts.query else "")

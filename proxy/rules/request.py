@@ -1,0 +1,169 @@
+"""Reads a request for everything the cache needs to know of it."""
+
+from dataclasses import dataclass
+
+from proxy.config import Credentials, Mode, RouteSettings, Settings
+from proxy.config.settings import Post
+from proxy.rules import graphql
+from proxy.rules.directives import NO_WISHES, Wishes, request_wishes
+from proxy.rules.fields import Fields, Headers, end_to_end, index
+from proxy.rules.keys import Selector, digest, normal_target, shaping, text_bytes, vary_parts
+from proxy.rules.reasons import Reason
+from proxy.rules.roles import Role, Roles, roles_of
+from proxy.rules.routes import Route, Router
+
+SAFE_METHODS = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PROPFIND", "REPORT", "SEARCH", "QUERY"))
+CONDITIONALS = frozenset((b"if-none-match", b"if-modified-since", b"range", b"if-range"))
+_UPSTREAM_ONLY = {
+    b"if-match": Reason.PRECONDITION,
+    b"if-unmodified-since": Reason.PRECONDITION,
+    b"x-http-method-override": Reason.METHOD,
+    b"x-http-method": Reason.METHOD,
+    b"x-method-override": Reason.METHOD,
+}
+_NOTABLE = frozenset((*CONDITIONALS, *_UPSTREAM_ONLY, b"cache-control", b"pragma"))
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """What follows from a target alone."""
+
+    route: Route
+    target: str  # as the key sees it
+    resource: bytes
+    roles: Roles
+    shaping: bytes
+
+
+class Ask:
+    """One request. Its headers are the end-to-end ones: the key sees just what the upstream will."""
+
+    __slots__ = (
+        "_key",
+        "_selector",
+        "body",
+        "bypass",
+        "conditional",
+        "credentialed",
+        "fields",
+        "group",
+        "guarded",
+        "headers",
+        "method",
+        "place",
+        "selecting",
+        "settings",
+        "target",
+        "wishes",
+    )
+
+    def __init__(
+        self, method: str, target: str, headers: Headers, place: Place, body: bytes | None, keyed_host: bool
+    ) -> None:
+        """`body` is empty if there is none, and None if there is one that was not read."""
+        self.method, self.target, self.place, self.body = method, target, place, body
+        self.settings: RouteSettings = place.route.settings
+        self.headers, self.fields = end_to_end(headers, index(headers))
+        self.wishes: Wishes = NO_WISHES
+        self.conditional = self.credentialed = False
+        self._selector: Selector | None = None
+        self._key = b""
+        self.bypass = self._refusal()
+
+        always = [place.resource, place.shaping, digest([body or b""]) if method == "POST" else b""]
+        self.selecting: list[bytes] = []  # names and values, alternating
+        if self.bypass is None:
+            self._sort_headers(always, keyed_host)
+        self.group = b"" if self.bypass else digest(always)
+        # A guarded request shares only what the upstream has declared public.
+        self.guarded = self.credentialed and self.settings.credentials is Credentials.BYPASS
+
+    def key(self, selector: Selector) -> bytes:
+        if selector is not self._selector:
+            parts = [self.group, selector.pack()]
+            if selector.vary:
+                parts += vary_parts(selector.vary, self.fields)
+            if selector.strict:
+                parts += self.selecting
+            self._selector, self._key = selector, digest(parts)
+        return self._key
+
+    def _sort_headers(self, always: list[bytes], keyed_host: bool) -> None:
+        roles, credentials = self.place.roles, self.settings.credentials
+        for name in sorted(self.fields):
+            role = roles[name]
+            if role is Role.HARMLESS:
+                if keyed_host and name == b"host":
+                    always += (name, self.fields[name])
+            elif role is Role.KEYED or (name == b"content-type" and self.method == "POST"):
+                always += (name, self.fields[name])
+            elif role is Role.SELECTING:
+                self.selecting += (name, self.fields[name])
+            else:
+                self.credentialed = True
+                if credentials is Credentials.PARTITION:
+                    always += (name, self.fields[name])
+                elif credentials is Credentials.BYPASS:
+                    self.selecting += (name, self.fields[name])
+
+    def _refusal(self) -> Reason | None:
+        settings, fields = self.settings, self.fields
+        if settings.mode is Mode.BYPASS:
+            return Reason.MODE
+        if self.method == "POST" and settings.post is not Post.BYPASS:
+            if self.body is None:
+                return Reason.REQUEST_BODY
+            if settings.post is Post.GRAPHQL and not graphql.is_query(self.body, fields, self.target):
+                return Reason.GRAPHQL_OPERATION
+            if not CONDITIONALS.isdisjoint(fields):
+                return Reason.PRECONDITION
+        elif self.method != "GET" and self.method != "HEAD":
+            return Reason.METHOD
+        elif self.body != b"":
+            return Reason.REQUEST_BODY
+        elif "mutation" in self.target and graphql.mutates_by_url(self.target):
+            return Reason.GRAPHQL_OPERATION
+        if self.place.route.ambiguous:
+            return Reason.AMBIGUOUS_PATH
+        return None if _NOTABLE.isdisjoint(fields) else self._read_notable(fields)
+
+    def _read_notable(self, fields: Fields) -> Reason | None:
+        self.conditional = not CONDITIONALS.isdisjoint(fields)
+        if self.settings.client_cache_control == "honour":
+            self.wishes = request_wishes(fields)
+        if self.wishes.no_store:
+            return Reason.REQUEST_NO_STORE
+        return next((reason for name, reason in _UPSTREAM_ONLY.items() if name in fields), None)
+
+
+class Reader:
+    """Turns targets into Places and requests into Asks, under one set of settings."""
+
+    _REMEMBERED = 4096
+
+    def __init__(self, settings: Settings, router: Router) -> None:
+        self.router = router
+        self._upstream = str(settings.upstream).encode()
+        self._keyed_host = settings.preserve_host
+        every = [settings.defaults, *(rule.settings for rule in settings.routes)]
+        self._prepared = {id(each): (roles_of(each), shaping(each)) for each in every}
+        self._places: dict[str, Place] = {}
+
+    def place(self, target: str) -> Place:
+        place = self._places.get(target)
+        if place is None:
+            route = self.router.match(target.partition("?")[0])
+            normal = normal_target(target, route.settings)
+            resource = digest((self._upstream, text_bytes(normal)))
+            place = Place(route, normal, resource, *self._prepared[id(route.settings)])
+            if len(self._places) >= self._REMEMBERED or self.router.templates.retired:
+                self.forget()
+            if len(target) < 256:
+                self._places[target] = place
+        return place
+
+    def forget(self) -> None:
+        self._places.clear()
+
+    def ask(self, method: str, target: str, headers: Headers, body: bytes | None = b"") -> Ask:
+        return Ask(method, target, headers, self.place(target), body, self._keyed_host)

@@ -1,0 +1,44 @@
+"""Whether a stored response may answer a request (RFC 9111 §4.2 and §5.2.1, RFC 5861).
+
+`age` counts from when the stored response was asked for until this request arrived, so it is
+negative for a request that was already waiting by then.
+"""
+
+from enum import Enum, auto
+
+from proxy.rules.directives import NO_WISHES
+from proxy.rules.request import Ask
+from proxy.rules.storing import Terms
+
+
+class Use(Enum):
+    FRESH = auto()
+    EXPIRED = auto()  # by the client's leave or the upstream's; to be refreshed in the background
+    NONE = auto()
+
+
+def use_of(ask: Ask, terms: Terms, ttl: float, age: float) -> Use:
+    wishes = ask.wishes
+    if ask.guarded and not terms.public:
+        return Use.NONE
+    if wishes is not NO_WISHES:
+        too_old = wishes.max_age is not None and age + terms.initial_age > wishes.max_age
+        if wishes.no_cache or too_old or (wishes.min_fresh and ttl - age < wishes.min_fresh):
+            return Use.NONE
+    if age < ttl:
+        return Use.FRESH
+    if terms.must_revalidate:
+        return Use.NONE
+    leave = terms.while_revalidating if wishes.max_age is None else 0
+    return Use.EXPIRED if age - ttl < max(leave, wishes.max_stale or 0) else Use.NONE
+
+
+def covers_failure(ask: Ask, terms: Terms, ttl: float, age: float) -> bool:
+    wishes = ask.wishes
+    if (ask.guarded and not terms.public) or (terms.must_revalidate and age >= ttl):
+        return False
+    too_old = wishes.max_age is not None and age + terms.initial_age > wishes.max_age
+    if wishes.no_cache or too_old or (terms.learned and ask.settings.budget == 0):
+        return age - ttl < wishes.stale_if_error > 0
+    window = ask.settings.stale_if_error if terms.if_error is None else terms.if_error
+    return age - ttl < max(window, wishes.stale_if_error)

@@ -1,0 +1,142 @@
+"""Whether a response may be stored, and on what terms (RFC 9111 §3 and §4.2)."""
+
+from dataclasses import dataclass
+from http import HTTPStatus
+
+from proxy.config import Credentials, Mode, OriginTtl
+from proxy.rules.dates import parse_date, parse_seconds
+from proxy.rules.directives import Directives, response_directives
+from proxy.rules.fields import Fields, media_type, members
+from proxy.rules.keys import Selector, selector
+from proxy.rules.reasons import Reason
+from proxy.rules.request import Ask
+
+FAILURES = frozenset((429, 500, 502, 503, 504))
+_HEURISTIC = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))  # RFC 9110 §15.1
+_UNDERSTOOD = frozenset(HTTPStatus)
+# These answer one request's range, precondition or head, not its URL; RFC 6585 forbids the last four.
+_NEVER = frozenset((206, 304, 408, 412, 416, 417, 428, 429, 431, 511))
+_STREAMS = frozenset(
+    b"text/event-stream multipart/x-mixed-replace application/stream+json application/json-seq".split()
+)
+_HEURISTIC_SHARE = 0.1
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    selector: Selector
+    learned: bool  # the TTL is to be learned, and `remaining`, if any, only caps it
+    remaining: float | None  # of the upstream's lifetime, counted from when the request was sent
+    initial_age: float
+    public: bool  # may answer a guarded request
+    must_revalidate: bool  # never served expired
+    while_revalidating: float
+    if_error: float | None  # None leaves it to the route
+
+
+def judge(ask: Ask, status: int, fields: Fields, wall: float) -> Terms | Reason:
+    settings = ask.settings
+    directives, targeted = response_directives(fields)
+    if refusal := _refusal(ask, status, fields, directives):
+        return refusal
+
+    origin_mode = settings.mode is Mode.ORIGIN
+    # §3.5, for every kind of credential. Outside origin mode, must-revalidate is too weak a consent.
+    public = b"public" in directives or b"s-maxage" in directives
+    if ask.guarded and not (public or (origin_mode and b"must-revalidate" in directives)):
+        return Reason.CREDENTIALS
+
+    date = parse_date(fields.get(b"date")) or wall
+    lifetime = _stated_lifetime(directives, None if targeted else fields.get(b"expires"), date)
+    can_learn = not origin_mode and not ask.guarded and status in settings.statuses
+    overruled = can_learn and settings.origin_ttl is OriginTtl.IGNORE
+    learned = overruled or (can_learn and (lifetime is None or settings.origin_ttl is OriginTtl.CAP))
+    if overruled:
+        lifetime = None
+    elif lifetime is None and not learned:
+        if ask.guarded and not origin_mode:
+            return Reason.CREDENTIALS
+        if not origin_mode or not (status in _HEURISTIC or b"public" in directives):
+            return Reason.STATUS
+        modified = parse_date(fields.get(b"last-modified")) or date
+        lifetime = min(max(0.0, date - modified) * _HEURISTIC_SHARE, settings.max_ttl)  # §4.2.2
+
+    age = _initial_age(fields, date, wall)
+    strict_words = (b"must-revalidate", b"proxy-revalidate", b"s-maxage", b"no-cache")
+    must_revalidate = not directives.keys().isdisjoint(strict_words)
+    while_revalidating = parse_seconds(directives.get(b"stale-while-revalidate"))
+    if_error = parse_seconds(directives.get(b"stale-if-error"))
+    # s-maxage implies proxy-revalidate (§5.2.2.10), but an explicit window beside it is meant.
+    if must_revalidate and directives.keys().isdisjoint(strict_words[:2] + strict_words[3:]):
+        must_revalidate = not (while_revalidating or if_error)
+        if_error = if_error or 0
+    has_validator = b"etag" in fields or b"last-modified" in fields
+    if lifetime == 0 and not (has_validator or while_revalidating or if_error):
+        return Reason.NO_LIFETIME
+
+    return Terms(
+        # A response that was never fresh is shared only by way of a failure, so it is held strictly too.
+        selector=selector(learned or not (lifetime or origin_mode), _vary(fields)),
+        learned=learned,
+        remaining=None if lifetime is None else lifetime - age,
+        initial_age=age,
+        public=public or origin_mode,
+        must_revalidate=must_revalidate,
+        while_revalidating=0 if learned else while_revalidating or 0,
+        if_error=if_error,
+    )
+
+
+def _refusal(ask: Ask, status: int, fields: Fields, directives: Directives) -> Reason | None:
+    if b"must-understand" in directives:  # §5.2.2.3
+        if status not in _UNDERSTOOD:
+            return Reason.NO_STORE
+    elif b"no-store" in directives:
+        return Reason.NO_STORE
+    if b"set-cookie" in fields or b"set-cookie2" in fields:
+        return Reason.SET_COOKIE
+    if b"private" in directives and not (
+        ask.credentialed and ask.settings.credentials is Credentials.PARTITION
+    ):
+        return Reason.PRIVATE
+    if b"*" in fields.get(b"vary", b""):
+        return Reason.VARY_STAR
+    if status in _NEVER or not 200 <= status <= 599:
+        return Reason.STATUS
+    if media_type(fields) in _STREAMS:
+        return Reason.STREAM
+    return None
+
+
+def _stated_lifetime(directives: Directives, expires: bytes | None, date: float) -> float | None:
+    """§4.2.1. Anything invalid means already expired, not unstated."""
+    if b"no-cache" in directives:
+        return 0
+    for name in (b"s-maxage", b"max-age"):
+        if name in directives:
+            return parse_seconds(directives[name]) or 0
+    if expires is not None:
+        return max(0.0, (parse_date(expires) or date) - date)
+    return None
+
+
+def _initial_age(fields: Fields, date: float, wall: float) -> float:
+    """§4.2.3. Date is cut to whole seconds, so the first second that it seems to show is no age."""
+    stated = members(fields[b"age"])[:1] if b"age" in fields else ()
+    return max(parse_seconds(stated[0]) or 0 if stated else 0, wall - date - 1)
+
+
+def _vary(fields: Fields) -> bytes:
+    """Vary, with the two names that upstreams most often forget."""
+    vary = fields.get(b"vary", b"")
+    if b"content-encoding" in fields:
+        vary += b",accept-encoding"
+    if fields.get(b"access-control-allow-origin", b"*") != b"*":
+        vary += b",origin"
+    return vary
+
+
+def tags_of(fields: Fields) -> list[bytes]:
+    """Surrogate-Key separates tags by spaces, and Cache-Tag by commas."""
+    listed = fields.get(b"cache-tag", b"").replace(b"\n", b",").split(b",")
+    return fields.get(b"surrogate-key", b"").split() + [tag.strip() for tag in listed if tag.strip()]
