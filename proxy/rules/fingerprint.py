@@ -13,8 +13,7 @@ from proxy.config.patterns import ANY, DEEP, JsonPath, json_path
 from proxy.rules.fields import Fields
 
 MOST_DECODED = 16 * 2**20
-# A JSON parser holds the interpreter's lock, so a thread would not hide a longer parse from other requests.
-MOST_PARSED = 2**20
+_MOST_AT_ONCE = 512 * 1024
 NOT_JSON: Any = object()
 
 _JSON_START = re.compile(rb"\s*[\[{]")
@@ -35,9 +34,12 @@ def decoded(body: bytes, fields: Fields) -> bytes:
 
 def document(plain: bytes) -> Any:
     """The JSON object or array in a decoded body, or NOT_JSON."""
-    if len(plain) > MOST_PARSED or not _JSON_START.match(plain):
+    if not _JSON_START.match(plain):
         return NOT_JSON
     try:
+        if len(plain) > _MOST_AT_ONCE:
+            # A parser in C keeps the interpreter's lock; a hook in Python lets other threads in.
+            return json.loads(plain, object_hook=lambda members: members)
         # orjson rounds integers beyond 64 bits, which would hide a change in their last digits.
         return json.loads(plain) if b"0" * 19 in plain.translate(_DIGITS) else orjson.loads(plain)
     except (ValueError, RecursionError):
@@ -54,7 +56,8 @@ def _remove(node: Any, path: JsonPath) -> None:
         for place in places:
             _remove(node[place], path)
         return
-    for place in list(places) if step == ANY else [step] if step in places else []:
+    chosen: list[Any] = list(places) if step == ANY else [step] if step in places else []
+    for place in chosen:
         if rest:
             _remove(node[place], rest)
         elif isinstance(node, dict):

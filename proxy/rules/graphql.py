@@ -9,6 +9,8 @@ from proxy.rules.fields import Fields, media_type
 
 # Strings and comments are matched so that the words and brackets in them are skipped.
 _TOKEN = re.compile(r'"""(?:\\"""|.)*?"""|"(?:[^"\\\n\r]|\\.)*+"|#[^\n\r]*|[{}()"]|[_A-Za-z]\w*', re.DOTALL)
+_DOCUMENT = re.compile(r"\s*+(?:(?:query|mutation|subscription|fragment)\b[^{]*+\{|\{\s*+\w++\s*+[^:\s]|#.*\n)")
+_QUERY_MEMBER = re.compile(rb'"query"\s*+:\s*+"(?:\s|\\[nrt])*+(?:[{#]|(?:query|mutation|subscription|fragment)\b)')
 _LONGEST = 100_000
 
 
@@ -55,13 +57,14 @@ def _parameters(target: str) -> list[tuple[str, str]]:
     return parse_qsl(target.partition("?")[2])
 
 
-def by_url(target: str) -> bool:
-    """Whether a GET carries a GraphQL document."""
-    return "query=" in target and any(name == "query" and "{" in value for name, value in _parameters(target))
+def by_url(target: str) -> list[str]:
+    """The GraphQL documents in a target."""
+    return [value for name, value in _parameters(target) if name == "query" and _DOCUMENT.match(value)]
 
 
-def mutates_by_url(target: str) -> bool:
-    return by_url(target) and not all(only_queries(v) for name, v in _parameters(target) if name == "query")
+def by_body(body: bytes, fields: Fields) -> bool:
+    """Whether a POST looks like GraphQL, on a route that does not say it is."""
+    return media_type(fields) == b"application/graphql" or bool(_QUERY_MEMBER.search(body))
 
 
 def is_clean_result(document: object) -> bool:

@@ -46,6 +46,7 @@ class Ask:
         "conditional",
         "credentialed",
         "fields",
+        "graphql",
         "group",
         "guarded",
         "headers",
@@ -66,6 +67,7 @@ class Ask:
         self.headers, self.fields = end_to_end(headers, index(headers))
         self.wishes: Wishes = NO_WISHES
         self.conditional = self.credentialed = False
+        self.graphql = self.settings.post is Post.GRAPHQL
         self._selector: Selector | None = None
         self._key = b""
         self.bypass = self._refusal()
@@ -113,7 +115,8 @@ class Ask:
         if self.method == "POST" and settings.post is not Post.BYPASS:
             if self.body is None:
                 return Reason.REQUEST_BODY
-            if settings.post is Post.GRAPHQL and not graphql.is_query(self.body, fields, self.target):
+            self.graphql = self.graphql or graphql.by_body(self.body, fields)
+            if self.graphql and not graphql.is_query(self.body, fields, self.target):
                 return Reason.GRAPHQL_OPERATION
             if not CONDITIONALS.isdisjoint(fields):
                 return Reason.PRECONDITION
@@ -121,8 +124,10 @@ class Ask:
             return Reason.METHOD
         elif self.body != b"":
             return Reason.REQUEST_BODY
-        elif "mutation" in self.target and graphql.mutates_by_url(self.target):
-            return Reason.GRAPHQL_OPERATION
+        elif "query=" in self.target and (documents := graphql.by_url(self.target)):
+            self.graphql = True
+            if not all(map(graphql.only_queries, documents)):
+                return Reason.GRAPHQL_OPERATION
         if self.place.route.ambiguous:
             return Reason.AMBIGUOUS_PATH
         return None if _NOTABLE.isdisjoint(fields) else self._read_notable(fields)

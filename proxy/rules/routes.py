@@ -1,7 +1,7 @@
 """Finds the route of a path."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from proxy.config import Policy, RouteSettings, Settings
 from proxy.config.patterns import path_template
@@ -14,6 +14,7 @@ from proxy.rules.templates import Templates
 class Route:
     name: str
     settings: RouteSettings
+    automatic: bool = False
     ambiguous: bool = False  # a lenient reading of the path has other rules about what may be shared
 
 
@@ -49,11 +50,11 @@ class Router:
 
     def match(self, path: str) -> Route:
         path = plain_path(path)
-        route = self._first(path) or Route(self.templates.name(path), self.defaults)
+        route = self._first(path) or Route(self.templates.name(path), self.defaults, automatic=True)
         if self._filed and (loose := loose_path(path)[0]) != path:
             other = self._first(loose)
             if _sharing(other.settings if other else self.defaults) != _sharing(route.settings):
-                return Route(route.name, route.settings, ambiguous=True)
+                return replace(route, ambiguous=True)
         return route
 
     def _first(self, path: str) -> Route | None:

@@ -1,0 +1,143 @@
+"""Turns responses into held entries, and tells each route's learner what became of them."""
+
+import asyncio
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+from proxy.clock import Clock
+from proxy.engine.replies import Live
+from proxy.engine.routes import RouteState
+from proxy.freshness import Action
+from proxy.rules import fingerprint, graphql
+from proxy.rules.dates import format_date
+from proxy.rules.fields import serialise, without
+from proxy.rules.request import Ask
+from proxy.rules.storing import Terms, is_error, tags_of
+from proxy.store.bans import tag_digest
+from proxy.store.entry import Entry
+from proxy.store.memory import Held, Watch
+from proxy.store.shared import LARGE
+from proxy.store.store import Store
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_NOT_KEPT = (b"age", b"content-length")
+_INFLATION = 64
+
+
+async def sized(size: int, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    """Work on a large body runs in a thread, so that other requests go on."""
+    return await asyncio.to_thread(work, *args, **kwargs) if size > LARGE else work(*args, **kwargs)
+
+
+def _content(ask: Ask, live: Live) -> bytes | None:
+    if ask.graphql and not graphql.is_clean_result(fingerprint.document(fingerprint.decoded(live.body, live.fields))):
+        return None
+    return fingerprint.fingerprint(live.status, live.fields, live.body, ask.settings.ignore)
+
+
+async def content_of(ask: Ask, live: Live) -> bytes | None:
+    """The fingerprint of a whole response; None for a GraphQL answer that is not to be cached."""
+    size = len(live.body) * (_INFLATION if b"content-encoding" in live.fields else 1)
+    return await sized(size, _content, ask, live)
+
+
+def grace(entry: Entry) -> float:
+    """A key's first response serves all who waited for it, even if its cautious TTL ran out meanwhile."""
+    terms = entry.terms
+    shareable = (terms.remaining is None or terms.remaining > 0) and (entry.budget > 0 or not terms.learned)
+    return entry.fetch_time if entry.first and shareable else float("-inf")
+
+
+def let_go(held: Held, wall: float) -> None:
+    held.learner.close(held.copy, changed=None, interval=0, now=wall)
+
+
+class Keeper:
+    def __init__(self, store: Store, clock: Clock) -> None:
+        self._store, self._clock = store, clock
+
+    def entry(
+        self, ask: Ask, state: RouteState, live: Live, content: bytes, terms: Terms, *,
+        previous: Held | None, sent: float, stamp: int,
+    ) -> Entry:
+        """Learn from a response, and give it its TTL."""
+        now, wall, learner = self._clock.now(), self._clock.wall(), state.learner
+        observed = previous is not None and _comparable(previous, live.status, sent)
+        if previous is None:
+            history = learner.observe(None, changed=False, interval=0, now=wall)
+        elif observed:
+            changed = content != previous.entry.fingerprint
+            copy = previous.copy if previous.learner is learner else None
+            history = learner.observe(
+                previous.entry.history, changed=changed, interval=sent - previous.sent, now=wall, copy=copy
+            )
+            state.stats.observations[changed] += 1
+        else:
+            history = previous.entry.history
+
+        ttl = learner.plan(history, wall).ttl if terms.learned else float("inf")
+        if terms.remaining is not None:
+            ttl = min(ttl, terms.remaining)
+            state.advisor.never_fresh += terms.remaining <= 0
+        state.stats.ttls.observe(max(ttl, 0))
+
+        lines = without(live.headers, _NOT_KEPT)
+        if b"date" not in live.fields:
+            lines.append((b"Date", format_date(int(wall))))
+        entry = Entry(
+            *(live.status, live.phrase, serialise(lines), live.body, content, terms, ttl, ask.settings.budget),
+            fetch_time=now - sent,
+            first=previous is None,
+            stamp=stamp,
+            tags=tuple(map(tag_digest, tags_of(live.fields))),
+            history=history,
+        )
+        if previous is not None and observed:
+            state.advisor.compared(previous.entry, entry, ask.settings, now)
+        return entry
+
+    def wrap(self, ask: Ask, state: RouteState, entry: Entry, sent: float, watch: Watch) -> Held:
+        held = Held(entry, ask.key(entry.terms.selector), ask.group, watch.resource, sent)
+        held.epoch = -1 if watch.superseded else watch.epoch
+        self._store.review(held, ask)
+        self._open(held, state)
+        return held
+
+    def hold(self, held: Held, previous: Held | None, action: Action = Action.NONE) -> None:
+        """Put an entry in memory in place of its predecessor, whose hits can now be judged."""
+        memory = self._store.memory
+        if previous is not None:
+            memory.remove(previous)
+            comparable = _comparable(previous, held.entry.status, held.sent)
+            previous.learner.close(
+                previous.copy,
+                changed=held.entry.fingerprint != previous.entry.fingerprint if comparable else None,
+                interval=max(0.0, held.sent - previous.sent),
+                now=self._clock.wall(),
+                audited=comparable and action is Action.AUDIT,
+            )
+        memory.put(held)
+
+    def rehome(self, held: Held, state: RouteState) -> None:
+        """The entry's path has come to belong to another route."""
+        let_go(held, self._clock.wall())
+        self._open(held, state)
+
+    def _open(self, held: Held, state: RouteState) -> None:
+        entry = held.entry
+        held.learner, held.stats = state.learner, state.stats
+        held.copy = state.learner.open(
+            entry.history,
+            ttl=max(held.ttl, 0.0),
+            age=self._clock.now() - held.sent,
+            fetch_time=entry.fetch_time,
+            now=self._clock.wall(),
+            learned=entry.terms.learned,
+        )
+
+
+def _comparable(previous: Held, status: int, sent: float) -> bool:
+    """Errors are not observations. Nor is a change that a purge announced: no client saw it late."""
+    errors = is_error(status) or is_error(previous.entry.status)
+    return not previous.purged and not errors and sent > previous.sent

@@ -1,0 +1,79 @@
+"""Requests that the cache does not answer: they are passed on, and a write invalidates what it names."""
+
+from proxy.config import Mode
+from proxy.engine import replies
+from proxy.engine.cache import Cache
+from proxy.engine.fetch import live_of
+from proxy.engine.replies import Reply
+from proxy.engine.routes import RouteState
+from proxy.engine.shadow import Shadow
+from proxy.engine.upstream import Client
+from proxy.engine.wire import Response, UpstreamError
+from proxy.metrics import Cause, Result
+from proxy.rules.fields import Fields, Headers, media_type
+from proxy.rules.paths import referenced_target
+from proxy.rules.reasons import Reason
+from proxy.rules.request import SAFE_METHODS, Ask
+
+_NEVER_SENT = (Reason.UPSTREAM_UNREACHABLE, Reason.UPSTREAM_TLS, Reason.UPSTREAM_BUSY)
+
+
+class Passing:
+    def __init__(self, cache: Cache) -> None:
+        self._cache = cache
+        self._shadow = Shadow(cache)
+
+    async def forward(
+        self, ask: Ask, client: Client, state: RouteState, reason: Reason, extra: Headers = ()
+    ) -> Reply:
+        cache, stats = self._cache, state.stats
+        stats.requests[Result.BYPASS] += 1
+        stats.upstream[Cause.BYPASS] += 1
+        writes = ask.method not in SAFE_METHODS and ask.bypass not in (None, Reason.MODE)
+        sent = cache.clock.now()
+        try:
+            response = await cache.upstream.send(ask, client, ask.method, extra=extra)
+        except BaseException as error:
+            # With no answer, the write may have happened all the same.
+            if writes and getattr(error, "reason", None) not in _NEVER_SENT:
+                cache.tasks.spawn(self._invalidate(ask, {}))
+            if not isinstance(error, UpstreamError):
+                raise
+            cache.failed(state, error.reason)
+            return replies.error(error.reason, ask.method)
+        cache.answered(state, response.status, response.fields, sent)
+        try:
+            return await self._reply(ask, state, response, reason, writes and response.status < 400)
+        except BaseException:
+            response.close()
+            raise
+
+    async def _reply(self, ask: Ask, state: RouteState, response: Response, reason: Reason, wrote: bool) -> Reply:
+        shadowed = ask.settings.mode is Mode.SHADOW
+        if response.status == 101 and reason is not Reason.UPGRADE:
+            response.close()
+            return replies.error(Reason.UPSTREAM_BROKEN, ask.method)
+        if not shadowed:
+            state.stats.uncached[reason] += 1
+        note = "fwd=method" if reason is Reason.METHOD else "fwd=bypass"
+        if wrote:
+            # In a task of its own, so that a client who hangs up cannot stop it half-way.
+            done = self._cache.tasks.spawn(self._invalidate(ask, response.fields))
+            reason = reason if await asyncio.shield(done) else Reason.INVALIDATION_PENDING
+        live = live_of(response)
+        reply = replies.passed(live, replies.detailed(note, reason))
+        reply.reason = reason
+        if shadowed and reason is not Reason.UPGRADE:
+            await self._shadow.observe(ask, state, live, reply, response.framed)
+        return reply
+
+    async def _invalidate(self, ask: Ask, fields: Fields) -> bool:
+        """RFC 9111 §4.4. Returns whether every instance will hear of it."""
+        resources = {ask.place.resource}
+        host = ask.fields.get(b"host", b"").decode("latin-1")
+        for name in (b"location", b"content-location"):
+            if name in fields and (target := referenced_target(fields[name].decode("latin-1"), ask.target, host)):
+                resources.add(self._cache.routes.reader.place(target).resource)
+        self._cache.stats.purges["write"] += 1
+        self._shadow.invalidate(resources)
+        return await self._cache.store.invalidate(resources)

@@ -1,0 +1,146 @@
+"""Builds the bytes that clients get, with Age and Cache-Status (RFC 9211)."""
+
+import math
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import Protocol
+
+from proxy.metrics import Result
+from proxy.rules import conditional
+from proxy.rules.fields import Fields, Headers, index, parse, serialise, without
+from proxy.rules.reasons import Reason
+from proxy.rules.request import Ask
+from proxy.store.entry import Entry
+from proxy.store.memory import Held
+
+
+class Stream(Protocol):
+    async def read(self) -> bytes: ...
+    def close(self) -> None: ...
+
+
+@dataclass(slots=True)
+class Live:
+    """A response that is for one client only, with the part of its body that has arrived."""
+
+    status: int
+    phrase: bytes
+    headers: Headers
+    fields: Fields
+    body: bytes
+    rest: Stream | None
+
+    def close(self) -> None:
+        if self.rest is not None:
+            self.rest.close()
+
+
+@dataclass(slots=True)
+class Reply:
+    status: int
+    head: bytes  # all but the connection's own lines and the blank one
+    body: bytes = b""
+    rest: Stream | None = None
+    sized: bool = True  # False: the body needs chunks, or the connection's end, to frame it
+    result: Result = Result.BYPASS
+    reason: Reason | None = None
+    key: bytes = b""  # in shadow mode, with the fingerprint, once the body has passed
+    version: bytes = b""
+
+
+_STATUS_OF = {
+    Reason.UPSTREAM_TIMEOUT: 504,
+    Reason.ONLY_IF_CACHED: 504,
+    Reason.UPSTREAM_BUSY: 503,
+    Reason.TOO_MANY_CONNECTIONS: 503,
+    Reason.BAD_REQUEST: 400,
+    Reason.CLIENT_TIMEOUT: 408,
+    Reason.HEAD_TOO_LARGE: 431,
+    Reason.INTERNAL: 500,
+}
+
+
+def head_of(status: int, phrase: bytes, lines: bytes, note: str) -> bytes:
+    return b"HTTP/1.1 %d %b\r\n%bCache-Status: bestby; %b\r\n" % (status, phrase, lines, note.encode())
+
+
+def detailed(note: str, reason: Reason | None) -> str:
+    return f"{note}; detail={reason}" if reason else note
+
+
+def error(reason: Reason, method: str = "GET", status: int = 0, retry_after: bytes = b"") -> Reply:
+    status = status or _STATUS_OF.get(reason, 502)
+    body = f"bestby: {reason.meaning}.\n".encode()
+    lines = b"Content-Type: text/plain\r\nCache-Control: no-store\r\nContent-Length: %d\r\n" % len(body)
+    if retry_after := retry_after or (b"1" if _STATUS_OF.get(reason) == 503 else b""):
+        lines += b"Retry-After: %b\r\n" % retry_after.partition(b"\n")[0]
+    head = head_of(status, HTTPStatus(status).phrase.encode(), lines, f"detail={reason}")
+    return Reply(status, head, b"" if method == "HEAD" else body, reason=reason)
+
+
+def _not_modified(headers: Headers, age: bytes, note: str) -> Reply:
+    lines = serialise(without(headers, conditional.NOT_IN_304)) + age
+    return Reply(304, head_of(304, b"Not Modified", lines, note))
+
+
+def passed(live: Live, note: str) -> Reply:
+    """The upstream's answer to the client's very request."""
+    lines = serialise(live.headers)
+    sized = b"content-length" in live.fields or live.status in (101, 204, 304)
+    if not sized and live.rest is None and live.body:
+        lines, sized = lines + b"Content-Length: %d\r\n" % len(live.body), True
+    return Reply(live.status, head_of(live.status, live.phrase, lines, note), live.body, live.rest, sized)
+
+
+def fetched(ask: Ask, live: Live, note: str) -> Reply:
+    """The upstream's answer to a plain GET that was made for the client's HEAD or conditional request."""
+    if ask.conditional and live.status == 200 and conditional.not_modified(ask.fields, live.fields):
+        live.close()
+        return _not_modified(live.headers, b"", note)
+    reply = passed(live, note)
+    if ask.method == "HEAD":
+        live.close()
+        reply.body, reply.rest = b"", None
+    return reply
+
+
+def _age_line(entry: Entry, age: float) -> bytes:
+    return b"Age: %d\r\n" % min(entry.terms.initial_age + max(age, 0), 2**31)
+
+
+def _whole(entry: Entry, age: float, note: str) -> bytes:
+    length = b"" if entry.status == 204 else b"Content-Length: %d\r\n" % len(entry.body)
+    return head_of(entry.status, entry.phrase, entry.head + length + _age_line(entry, age), note)
+
+
+def hit_note(held: Held, age: float) -> str:
+    return f"hit; ttl={math.floor(held.ttl - age)}"
+
+
+def prepare_hit(held: Held, now: float) -> None:
+    """Keep the head of a plain hit, which holds until its Age or its ttl next ticks."""
+    age = now - held.sent
+    held.wire = _whole(held.entry, age, hit_note(held, age)) + b"\r\n"
+    held.wire_until = now + min(1 - (held.entry.terms.initial_age + age) % 1, (held.ttl - age) % 1)
+
+
+def stored(ask: Ask, entry: Entry, age: float, note: str) -> Reply:
+    if ask.conditional and entry.status == 200:
+        headers = parse(entry.head)
+        fields = index(headers)
+        if conditional.not_modified(ask.fields, fields):
+            return _not_modified(headers, _age_line(entry, age), note)
+        part = conditional.byte_range(ask.fields, fields, len(entry.body)) if ask.method == "GET" else None
+        if part is not None:
+            return _partial(entry, headers, part, _age_line(entry, age), note)
+    return Reply(entry.status, _whole(entry, age, note), b"" if ask.method == "HEAD" else entry.body)
+
+
+def _partial(entry: Entry, headers: Headers, part: range, age: bytes, note: str) -> Reply:
+    if not part:
+        lines = b"Content-Range: bytes */%d\r\nContent-Length: 0\r\n" % len(entry.body)
+        return Reply(416, head_of(416, b"Range Not Satisfiable", lines, note))
+    lines = serialise(without(headers, (b"content-range", b"content-md5", b"content-digest"))) + age
+    lines += b"Content-Range: bytes %d-%d/%d\r\n" % (part.start, part.stop - 1, len(entry.body))
+    lines += b"Content-Length: %d\r\n" % len(part)
+    return Reply(206, head_of(206, b"Partial Content", lines, note), entry.body[part.start : part.stop])

@@ -1,0 +1,113 @@
+"""What this process knows of each route, and how that is shared through Redis."""
+
+import asyncio
+import random
+
+from proxy.clock import Clock
+from proxy.config import Mode, RouteSettings, Settings
+from proxy.engine.advice import Advisor
+from proxy.engine.backoff import Backoff
+from proxy.freshness import Learner
+from proxy.metrics import Result, RouteStats
+from proxy.rules.request import Reader
+from proxy.rules.routes import Route, Router, goal_of
+from proxy.store.shared import SharedTier
+
+
+class RouteState:
+    def __init__(self, route: Route, rng: random.Random) -> None:
+        self.name, self.settings, self.automatic = route.name, route.settings, route.automatic
+        self.learner = Learner(goal_of(route.settings), rng)
+        self.stats = RouteStats()
+        self.advisor = Advisor(route.name)
+        self.backoff = Backoff()
+        self.loading: asyncio.Future[None] | None = None  # the first read of the fleet's state
+        self.unshared = False
+        self._counted = 0
+        self._stale_seen = 0.0
+
+    def configure(self, settings: RouteSettings) -> None:
+        self.account()
+        if settings != self.settings:
+            self.advisor = Advisor(self.name)
+        self.settings, self.learner.goal = settings, goal_of(settings)
+
+    def account(self) -> RouteStats:
+        """The stats, brought up to date with the learner. Shadow mode serves nothing stale."""
+        stats, total = self.stats, self.learner.stale_total
+        if self.settings.mode is not Mode.SHADOW:
+            stats.stale += total - self._stale_seen
+        self._stale_seen = total
+        stats.budget, stats.rate = self.settings.budget, self.learner.rate
+        return stats
+
+    def count(self, wall: float) -> None:
+        stats = self.stats
+        total = sum(stats.requests) - stats.requests[Result.BYPASS] + stats.shadow["hit"] + stats.shadow["miss"]
+        self.learner.count(total - self._counted, wall)
+        self.unshared |= total != self._counted
+        self._counted = total
+
+
+class Routes:
+    def __init__(self, settings: Settings, shared: SharedTier, clock: Clock, rng: random.Random) -> None:
+        self.reader = Reader(settings, Router(settings))
+        self.states: dict[str, RouteState] = {}
+        self._shared, self._clock, self._rng = shared, clock, rng
+        self._fleet_wild: set[str] = set()
+        for route in self.reader.router.configured.values():
+            self.state(route)
+
+    def state(self, route: Route) -> RouteState:
+        state = self.states.get(route.name)
+        if state is None:
+            state = self.states[route.name] = RouteState(route, self._rng)
+        return state
+
+    def reload(self, settings: Settings) -> None:
+        router = Router(settings, self.reader.router.templates)
+        self.reader = Reader(settings, router)
+        for name, state in self.states.items():
+            state.automatic = name not in router.configured
+            state.configure(settings.defaults if state.automatic else router.configured[name].settings)
+        for route in router.configured.values():
+            self.state(route)
+
+    def retire(self) -> bool:
+        """Fold the automatic routes that turned out to be identifiers into their successors."""
+        router = self.reader.router
+        retired, router.templates.retired = router.templates.retired, []
+        for name, successor in retired:
+            if name not in router.configured and (old := self.states.pop(name, None)):
+                heir = self.state(router.configured.get(successor) or Route(successor, router.defaults, True))
+                old.account().hand_over(heir.stats)
+        if retired:
+            self.reader.forget()
+        return bool(retired)
+
+    def load(self, state: RouteState) -> "asyncio.Future[None]":
+        if state.loading is None:
+            state.loading = asyncio.ensure_future(self._read(state))
+        return state.loading
+
+    async def _read(self, state: RouteState) -> None:
+        if (found := await self._shared.read_route(state.name)) and found[1]:
+            state.learner.merge(found[1], self._clock.wall())
+
+    async def share(self) -> None:
+        templates = self.reader.router.templates
+        active = [state for state in self.states.values() if state.unshared]
+        await asyncio.gather(*map(self._merge, active))
+        if (wild := await self._shared.share_wild(templates.wild - self._fleet_wild)) is not None:
+            self._fleet_wild = wild
+            templates.adopt(wild)
+
+    async def _merge(self, state: RouteState) -> None:
+        for _ in range(3):
+            if (found := await self._shared.read_route(state.name)) is None:
+                return
+            merged = state.learner.merge(found[1], self._clock.wall())
+            if await self._shared.write_route(state.name, found[0], merged):
+                state.learner.merged()
+                state.unshared = False
+                return

@@ -1,0 +1,99 @@
+"""Shadow mode: every response is the upstream's own, so a virtual cache's staleness is known exactly."""
+
+from collections.abc import Awaitable, Callable
+
+from proxy.engine.cache import Cache
+from proxy.engine.keeper import content_of
+from proxy.engine.replies import Live, Reply, Stream
+from proxy.engine.routes import RouteState
+from proxy.freshness import VirtualCache
+from proxy.rules.reasons import Reason
+from proxy.rules.request import Ask
+from proxy.rules.storing import Terms, is_error, judge
+
+_BYTES_PER_KEY = 1500
+
+
+class _Tee:
+    """Hands a whole body to `finish` as its last part passes."""
+
+    def __init__(self, cache: Cache, live: Live, rest: Stream, finish: Callable[[bool], Awaitable[None]]):
+        self._room, self._live, self._rest, self._finish = cache.room, live, rest, finish
+        self._length = int(live.fields.get(b"content-length", -1))
+        self._parts: list[bytes] | None = [live.body]
+        self._size = len(live.body)
+        self._room.left -= self._size
+
+    async def read(self) -> bytes:
+        part = await self._rest.read()
+        if self._parts is not None:
+            self._parts.append(part)
+            self._size += len(part)
+            self._room.left -= len(part)
+            fits = self._size <= self._room.each and self._room.left >= 0
+            if not fits or not part or self._size == self._length:
+                self._live.body = b"".join(self._parts) if fits else b""
+                self._drop()
+                await self._finish(fits)
+        return part
+
+    def _drop(self) -> None:
+        if self._parts is not None:
+            self._parts = None
+            self._room.left += self._size
+
+    def close(self) -> None:
+        self._drop()
+        self._rest.close()
+
+
+class Shadow:
+    def __init__(self, cache: Cache) -> None:
+        self._cache = cache
+        self._virtual = VirtualCache(max_keys=max(1, cache.settings.memory // _BYTES_PER_KEY))
+
+    async def observe(self, ask: Ask, state: RouteState, live: Live, reply: Reply, framed: bool) -> None:
+        if ask.bypass is None and (ask.method == "HEAD" or live.status in (206, 304)):
+            return  # there is no whole body to compare, so it counts neither way
+        terms = ask.bypass or judge(ask, live.status, live.fields, self._cache.clock.wall())
+        if isinstance(terms, Reason) or not framed or is_error(live.status):
+            reason = terms if isinstance(terms, Reason) else Reason.STATUS if framed else Reason.NO_LENGTH
+            self._uncached(state, reason)
+            return
+
+        async def finish(fits: bool) -> None:
+            if not fits:
+                self._uncached(state, Reason.TOO_LARGE)
+            elif (content := await content_of(ask, live)) is None:
+                self._uncached(state, Reason.GRAPHQL_ERRORS)
+            else:
+                reply.key, reply.version = ask.key(terms.selector), content
+                self._simulate(ask, state, live, terms, reply)
+
+        if live.rest is None:
+            await finish(len(live.body) <= self._cache.room.each)
+        else:
+            reply.rest = _Tee(self._cache, live, live.rest, finish)
+
+    @staticmethod
+    def _uncached(state: RouteState, reason: Reason) -> None:
+        state.stats.uncached[reason] += 1
+        state.stats.shadow.update(("miss", "upstream"))
+
+    def _simulate(self, ask: Ask, state: RouteState, live: Live, terms: Terms, reply: Reply) -> None:
+        self._cache.routes.load(state)
+        stated = None if terms.remaining is None else max(0.0, terms.remaining)
+        outcome = self._virtual.request(
+            state.learner,
+            reply.key,
+            reply.version,
+            self._cache.clock.wall(),
+            stated_ttl=None if terms.learned else stated,
+            cap=stated if terms.learned else None,
+        )
+        counts = state.stats.shadow
+        counts["hit" if outcome.hit else "miss"] += 1
+        counts["upstream"] += outcome.fetched
+        counts["stale"] += outcome.stale
+        state.advisor.never_fresh += stated == 0
+        state.advisor.shadowed(ask, reply.key, _Sample(live, reply.version), self._cache.clock.now())

@@ -1,0 +1,253 @@
+"""One HTTP/1.1 connection to the upstream, parsed by httptools.
+
+aiohttp's client is not used because it cannot be made transparent: it drops header bytes that are
+not UTF-8 and a bare `?`, swallows interim responses, resends requests, and takes a reset for the end
+of a body.
+"""
+
+import asyncio
+import re
+from collections.abc import AsyncIterator, Callable
+from typing import cast
+
+import httptools
+
+from proxy.rules.fields import Fields, Headers, end_to_end, index
+from proxy.rules.reasons import Reason
+from proxy.tasks import settle
+
+Interim = Callable[[int, bytes, Headers], None]
+
+_HIGH_WATER = 256 * 1024
+_CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
+
+
+class UpstreamError(Exception):
+    def __init__(self, reason: Reason, cause: str = "") -> None:
+        super().__init__(cause or reason.meaning)
+        self.reason = reason
+
+
+class Response:
+    """One exchange. It gives its connection back when the body has arrived, or when it is closed."""
+
+    def __init__(self, connection: "Connection", to_head: bool, interim: Interim | None) -> None:
+        self.status = 0  # until the head has arrived
+        self.phrase = b""
+        self.headers: Headers = []  # end-to-end
+        self.fields: Fields = {}
+        self.upgrade = b""
+        self.framed = True  # False if only the connection's end ends the body
+        self.done = False
+        self.heard = 0  # bytes
+        self.timeout: float | None = connection.timeout
+        self.connection = connection
+        self.reusable = False
+        self._to_head, self._interim = to_head, interim
+        self._lines: list[tuple[bytes, bytes]] = []
+        self._chunks: list[bytes] = []
+        self._buffered = 0
+        self._error: BaseException | None = None
+        self._waiter: asyncio.Future[None] | None = None
+        self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
+        self._parser.set_dangerous_leniencies(
+            lenient_optional_cr_before_lf=True, lenient_spaces_after_chunk_size=True
+        )
+
+    async def head(self) -> None:
+        while not self.status:
+            await self._more()
+
+    def take(self) -> bytes:
+        """Whatever has arrived of the body."""
+        data = b"".join(self._chunks)
+        if self._buffered > _HIGH_WATER and self.connection.response is self:
+            self.connection.transport.resume_reading()
+        self._chunks, self._buffered = [], 0
+        return data
+
+    async def read(self) -> bytes:
+        """The next part of the body; empty at its end."""
+        while not self._chunks and not self.done:
+            await self._more()
+        return self.take()
+
+    def close(self) -> None:
+        if not self.done:
+            self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, "abandoned"))
+
+    async def _more(self) -> None:
+        if self._error is not None:
+            raise self._error
+        loop, uploaded = self.connection.loop, self.connection.uploaded
+        self._waiter = loop.create_future()
+        timer = loop.call_later(self.timeout, self._time_out, uploaded) if self.timeout else None
+        try:
+            await self._waiter
+        finally:
+            if timer is not None:
+                timer.cancel()
+
+    def _time_out(self, uploaded: int) -> None:
+        if self.connection.uploaded == uploaded and not self.connection.awaits_client:
+            self.fail(UpstreamError(Reason.UPSTREAM_TIMEOUT))
+        settle(self._waiter, None)
+
+    def fail(self, error: BaseException) -> None:
+        if self._error is None and not self.done:
+            self._error, self.reusable = error, False
+            self._end()
+
+    def _end(self) -> None:
+        self._parser = None
+        self.connection.finish(self)
+        settle(self._waiter, None)
+
+    def feed(self, data: bytes) -> None:
+        self.heard += len(data)
+        try:
+            if self._parser is None:
+                self.on_body(data)
+            else:
+                self._parser.feed_data(data)
+        except httptools.HttpParserUpgrade as upgrade:
+            self._parser = None
+            self.on_body(data[upgrade.args[0] :])
+        except httptools.HttpParserError as error:
+            self.reusable = False
+            self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, str(error.__context__ or error)))
+        if self.done:
+            self._end()
+        elif not self.status and self.heard > self.connection.head_limit:
+            self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, "the head is larger than max_header_size"))
+        elif self.status:
+            settle(self._waiter, None)
+
+    def lost(self, error: BaseException | None) -> None:
+        if self.status and not self.framed and error is None:
+            self.done = True
+            self._end()
+        else:
+            self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, "the connection ended before the response did"))
+
+    # The parser's callbacks.
+
+    def on_message_begin(self) -> None:
+        if self.done:
+            raise ValueError("bytes follow the response")
+        self.phrase, self._lines = b"", []
+
+    def on_status(self, phrase: bytes) -> None:
+        self.phrase += phrase
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if not self.status:  # trailers are dropped
+            self._lines.append((name, value.rstrip(b" \t")))
+
+    def on_headers_complete(self) -> None:
+        assert self._parser is not None
+        status, fields = self._parser.get_status_code(), index(self._lines)
+        if self.heard > self.connection.head_limit < sum(len(n) + len(v) + 4 for n, v in self._lines):
+            raise ValueError("the head is larger than max_header_size")
+        if not 100 <= status <= 999 or _CONTROL.search(self.phrase):
+            raise ValueError("the status line is malformed")
+        if fields.get(b"transfer-encoding", b"chunked").lower() != b"chunked":
+            raise ValueError("the transfer coding is not chunked")
+        self.headers, self.fields = end_to_end(self._lines, fields)
+        if status < 200 and status != 101:
+            if self._interim is not None and status != 100:
+                self._interim(status, self.phrase, self.headers)
+            return
+        self.status, self.reusable = status, self._parser.should_keep_alive()
+        if status == 101:
+            self.upgrade, self.framed, self.reusable = fields.get(b"upgrade", b""), False, False
+        elif self._to_head or status in (204, 304):
+            self.done = True
+        else:
+            self.framed = b"content-length" in fields or b"transfer-encoding" in fields
+
+    def on_body(self, data: bytes) -> None:
+        if self.done:
+            self.reusable = False
+        elif data:
+            self._chunks.append(data)
+            self._buffered += len(data)
+            if self._buffered > _HIGH_WATER:
+                self.connection.transport.pause_reading()
+
+    def on_message_complete(self) -> None:
+        self.done = self.status >= 200
+
+
+class Connection(asyncio.Protocol):
+    def __init__(self, head_limit: int, timeout: float, on_finish: Callable[["Connection", bool], None]) -> None:
+        self.head_limit, self.timeout = head_limit, timeout
+        self.loop = asyncio.get_running_loop()
+        self.response: Response | None = None
+        self.idle_since = 0.0
+        self.uploaded = 0
+        self.awaits_client = False
+        self._on_finish = on_finish
+        self._upload: asyncio.Task[None] | None = None
+        self._writable: asyncio.Future[None] | None = None
+
+    def begin(self, request: bytes, to_head: bool, interim: Interim | None) -> Response:
+        self.response = Response(self, to_head, interim)
+        self.transport.write(request)
+        return self.response
+
+    def upload(self, body: AsyncIterator[bytes], chunked: bool) -> None:
+        """Runs beside the response, which may begin before the body has been sent."""
+        self._upload = self.loop.create_task(self._send_body(body, chunked))
+
+    async def _send_body(self, body: AsyncIterator[bytes], chunked: bool) -> None:
+        try:
+            self.awaits_client = True
+            async for part in body:
+                self.awaits_client = False
+                if self.transport.is_closing():
+                    return
+                self.transport.write(b"%x\r\n%b\r\n" % (len(part), part) if chunked else part)
+                self.uploaded += len(part)
+                if self._writable is not None:
+                    await self._writable
+                self.awaits_client = True
+            if chunked:
+                self.transport.write(b"0\r\n\r\n")
+            self.awaits_client, self._upload = False, None
+        except Exception as error:
+            if self.response is not None:
+                self.response.fail(error)
+
+    def finish(self, response: Response) -> None:
+        if self.response is not response:
+            return
+        self.response = None
+        reusable = response.reusable and self._upload is None and not self.transport.is_closing()
+        if reusable:
+            self.transport.resume_reading()
+        else:
+            self.transport.abort()
+            if self._upload is not None:
+                self._upload.cancel()
+        self._on_finish(self, reusable)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        if self.response is None:
+            self.transport.abort()  # these bytes would pass for the next response
+        else:
+            self.response.feed(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self.response is not None:
+            self.response.lost(exc)
+
+    def pause_writing(self) -> None:
+        self._writable = self.loop.create_future()
+
+    def resume_writing(self) -> None:
+        settle(self._writable, None)
+        self._writable = None

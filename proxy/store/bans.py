@@ -1,0 +1,79 @@
+"""Purges by tag, prefix and route, kept as a log of bans instead of an index of entries.
+
+Every ban has a rising stamp, and every entry carries the newest stamp that its instance knew when it
+sent the request. An entry is purged if a newer ban matches it. So a purge costs the same whatever it
+covers, catches fetches in flight, and leaves each entry's history in place.
+
+The log is bounded. When a ban falls off its end, everything older than that ban counts as purged.
+"""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+from proxy.config.patterns import path_template
+from proxy.rules.keys import digest, text_bytes
+from proxy.rules.paths import plain_path
+from proxy.rules.request import Place
+
+MOST_BANS = 20_000
+EVERYTHING = b"*"
+
+
+def tag_digest(tag: bytes) -> bytes:
+    return digest([tag])
+
+
+def tag_ban(tag: str) -> bytes:
+    return b"t" + tag_digest(text_bytes(tag))
+
+
+def prefix_ban(prefix: str) -> bytes:
+    """A digest and a length, since a prefix may hold query values."""
+    return b"p" + digest([text_bytes(prefix)]) + b"%d" % len(prefix)
+
+
+def route_ban(name: str) -> bytes:
+    return b"r" + text_bytes(name)
+
+
+class Bans:
+    def __init__(self, most: int = MOST_BANS) -> None:
+        self.stamp = 0
+        self._most = most
+        self._floor = 0
+        self._newest_tag = 0
+        self._stamps: dict[bytes, int] = {}  # oldest first
+        self._lengths: dict[int, int] = {}  # of the banned prefixes, each with its newest stamp
+        self._templates: dict[bytes, re.Pattern[str]] = {}
+
+    def add(self, ban: bytes, stamp: int) -> None:
+        self.stamp = max(self.stamp, stamp)
+        if ban == EVERYTHING:
+            self._floor = max(self._floor, stamp)
+            return
+        stamp = self._stamps[ban] = max(stamp, self._stamps.pop(ban, 0))
+        if ban.startswith(b"t"):
+            self._newest_tag = max(self._newest_tag, stamp)
+        elif ban.startswith(b"p") and ban[17:].isdigit():
+            self._lengths[int(ban[17:])] = self.stamp
+        elif ban.startswith(b"r"):
+            with suppress(ValueError):  # the overflow route's name is no template
+                self._templates[ban] = path_template(ban[1:].decode())
+        if len(self._stamps) > self._most:
+            oldest = next(iter(self._stamps))
+            self._floor = max(self._floor, self._stamps.pop(oldest))
+            self._templates.pop(oldest, None)
+
+    def cover(self, stamp: int, place: Place, tags: Iterable[bytes] | None) -> bool:
+        """Whether a ban newer than `stamp` matches. With `tags` unknown, any tag does."""
+        if stamp >= self.stamp:
+            return False
+        if self._floor > stamp or (tags is None and self._newest_tag > stamp):
+            return True
+        candidates = [route_ban(place.route.name), *(b"t" + tag for tag in tags or ())]
+        candidates += (prefix_ban(place.target[:n]) for n, newest in self._lengths.items() if newest > stamp)
+        if place.route.automatic:  # another instance may have given the path another name
+            path = plain_path(place.target.partition("?")[0])
+            candidates += (ban for ban, template in self._templates.items() if template.fullmatch(path))
+        return any(self._stamps.get(ban, 0) > stamp for ban in candidates)

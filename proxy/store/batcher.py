@@ -1,0 +1,106 @@
+"""Sends the commands of concurrent requests to Redis as one pipeline, under a deadline."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+from redis.exceptions import NoScriptError
+
+from proxy.store import scripts
+from proxy.store.clients import Client
+from proxy.tasks import settle
+
+Command = tuple[bytes | int, ...]
+_Call = tuple[Command, "asyncio.Future[Any]"]
+_TICK = 0.025
+
+
+async def load_scripts(client: Client) -> None:
+    for script in scripts.ALL:
+        await client.script_load(script.source)
+
+
+class Batcher:
+    """A call's future gets the reply, or None once anything has gone wrong. It never raises.
+
+    The deadline is counted in ticks of the event loop, and a tick that comes late counts for little:
+    time that this process spent busy or stopped says nothing about Redis.
+    """
+
+    def __init__(self, client: Client, patience: float, on_failure: Callable[[BaseException], None]) -> None:
+        self._client, self._patience, self._on_failure = client, patience, on_failure
+        self._loop = asyncio.get_running_loop()
+        self._queued: list[_Call] = []
+        self._sent: list[_Call] = []
+        self._waited = self._queued_at = self._sent_at = 0.0
+        self._closed = False
+        self._task: asyncio.Task[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+
+    def call(self, command: Command) -> "asyncio.Future[Any]":
+        future = self._loop.create_future()
+        if self._closed:
+            future.set_result(None)
+            return future
+        if not self._queued:
+            self._queued_at = self._waited
+        self._queued.append((command, future))
+        if self._task is None:
+            self._sent_at = self._waited
+            self._task = self._loop.create_task(self._run())
+            if self._timer is None:
+                self._wind()
+        return future
+
+    async def flushed(self) -> None:
+        if self._task is not None:
+            await asyncio.wait([self._task])
+
+    def close(self) -> None:
+        self._closed = True
+        for each in (self._task, self._timer):
+            if each is not None:
+                each.cancel()
+        for _, future in (*self._sent, *self._queued):
+            settle(future, None)
+
+    def _wind(self) -> None:
+        self._timer = self._loop.call_later(_TICK, self._tick, self._loop.time() + _TICK)
+
+    def _tick(self, due: float) -> None:
+        self._timer = None
+        if self._task is not None:
+            self._waited += _TICK if self._loop.time() - due < _TICK / 2 else _TICK / 5
+            if self._waited - self._sent_at < self._patience - 1e-9:
+                self._wind()
+            else:
+                self._on_failure(TimeoutError(f"no answer within {self._patience:g}s"))
+
+    async def _run(self) -> None:
+        try:
+            while self._queued and not self._closed:
+                self._sent, self._queued, self._sent_at = self._queued, [], self._queued_at
+                if unknown := await self._send(self._sent):
+                    await load_scripts(self._client)
+                    if await self._send(unknown):
+                        raise NoScriptError("the server does not keep scripts")
+            self._sent = []
+        except Exception as error:  # redis-py raises many types, and none may reach a client
+            self._on_failure(error)
+        finally:
+            self._task = None
+
+    async def _send(self, calls: list[_Call]) -> list[_Call]:
+        """Returns the calls whose script the server does not have."""
+        pipeline = self._client.pipeline(transaction=False)
+        for command, _ in calls:
+            pipeline.execute_command("EVALSHA", *command)
+        unknown = []
+        for call, reply in zip(calls, await pipeline.execute(raise_on_error=False), strict=True):
+            if isinstance(reply, NoScriptError):
+                unknown.append(call)
+            elif isinstance(reply, Exception):
+                raise reply
+            else:
+                settle(call[1], reply)
+        return unknown

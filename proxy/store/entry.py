@@ -1,0 +1,113 @@
+"""A stored response and its bytes. Version 1, little-endian:
+
+    "BB", version (1 byte), CRC-32 (4) of the entry's key and everything after this field
+    status (2), flags (1), ban stamp (8), fingerprint (16)
+    seven doubles: TTL, budget, fetch time, initial age, remaining stated lifetime,
+        stale-while-revalidate, stale-if-error; NaN where the upstream stated none
+    six lengths (4 each), then those sections: reason phrase, header block, selector, tags, history, body
+
+Every later release must open these bytes. A change of layout takes a new version and keeps this reader.
+"""
+
+import math
+import struct
+import zlib
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+from proxy.freshness import History
+from proxy.rules.keys import Selector
+from proxy.rules.storing import Terms
+
+VERSION = 1
+_MAGIC = b"BB"
+_ENVELOPE = struct.Struct("<2sBI")
+_FIXED = struct.Struct("<HBQ16s7d6I")
+_LEARNED, _PUBLIC, _MUST_REVALIDATE, _FIRST = 1, 2, 4, 8
+_TAG_SIZE = 16
+
+
+class UnreadableEntry(Exception):
+    def __init__(self, kind: str) -> None:
+        super().__init__(kind)
+        self.kind = kind  # "corrupt" or "newer"
+
+
+@dataclass(slots=True)
+class Entry:
+    status: int
+    phrase: bytes
+    head: bytes  # the serialised header lines, less Age and Content-Length
+    body: bytes
+    fingerprint: bytes
+    terms: Terms
+    ttl: float  # from when the request was sent; negative if it arrived expired
+    budget: float  # under which a learned TTL was planned
+    fetch_time: float
+    first: bool  # nothing was known of this key before
+    stamp: int  # the newest ban that was known when the request was sent
+    tags: tuple[bytes, ...]  # digests
+    history: History
+
+
+def encode(entry: Entry, key: bytes) -> bytes:
+    terms = entry.terms
+    flags = (
+        _LEARNED * terms.learned
+        | _PUBLIC * terms.public
+        | _MUST_REVALIDATE * terms.must_revalidate
+        | _FIRST * entry.first
+    )
+    small = (entry.phrase, entry.head, terms.selector.pack(), b"".join(entry.tags), entry.history.pack())
+    fixed = _FIXED.pack(
+        *(entry.status, flags, entry.stamp, entry.fingerprint),
+        *(entry.ttl, entry.budget, entry.fetch_time, terms.initial_age),
+        math.nan if terms.remaining is None else terms.remaining,
+        terms.while_revalidating,
+        math.nan if terms.if_error is None else terms.if_error,
+        *map(len, small),
+        len(entry.body),
+    )
+    front = b"".join((fixed, *small))
+    checksum = zlib.crc32(entry.body, zlib.crc32(key + front))
+    return b"".join((_ENVELOPE.pack(_MAGIC, VERSION, checksum), front, entry.body))
+
+
+def decode(data: bytes, key: bytes) -> Entry:
+    try:
+        magic, version, checksum = _ENVELOPE.unpack_from(data)
+        if magic == _MAGIC and version > VERSION:
+            raise UnreadableEntry("newer")
+        rest = memoryview(data)[_ENVELOPE.size :]
+        if (magic, version, checksum) != (_MAGIC, VERSION, zlib.crc32(rest, zlib.crc32(key))):
+            raise UnreadableEntry("corrupt")
+        return _read(data)
+    except (struct.error, ValueError):
+        raise UnreadableEntry("corrupt") from None
+
+
+def _read(data: bytes) -> Entry:
+    status, flags, stamp, fingerprint, *numbers = _FIXED.unpack_from(data, _ENVELOPE.size)
+    ttl, budget, fetch_time, initial_age, remaining, while_revalidating, if_error = numbers[:7]
+    edges = list(accumulate(numbers[7:], initial=_ENVELOPE.size + _FIXED.size))
+    finite = math.isfinite(ttl + budget + fetch_time + initial_age + while_revalidating)
+    if edges[-1] != len(data) or not finite or not 200 <= status <= 599:
+        raise ValueError
+    phrase, head, selector, tags, history, body = (data[start:end] for start, end in pairwise(edges))
+    terms = Terms(
+        selector=Selector.unpack(selector),
+        learned=bool(flags & _LEARNED),
+        remaining=None if math.isnan(remaining) else remaining,
+        initial_age=initial_age,
+        public=bool(flags & _PUBLIC),
+        must_revalidate=bool(flags & _MUST_REVALIDATE),
+        while_revalidating=while_revalidating,
+        if_error=None if math.isnan(if_error) else if_error,
+    )
+    return Entry(
+        *(status, phrase, head, body, fingerprint, terms, ttl, budget, fetch_time),
+        first=bool(flags & _FIRST),
+        stamp=stamp,
+        tags=tuple(tags[at : at + _TAG_SIZE] for at in range(0, len(tags), _TAG_SIZE)),
+        history=History.unpack(history),
+    )

@@ -1,0 +1,187 @@
+"""The Redis tier: entries, their locks, the footprint and routes' state."""
+
+import asyncio
+from collections import Counter
+from dataclasses import dataclass
+from enum import Enum
+from itertools import count
+from typing import Any, NamedTuple
+
+from proxy.clock import Clock
+from proxy.config import Settings
+from proxy.freshness import Lease
+from proxy.rules.keys import Selector, digest, text_bytes
+from proxy.store import scripts
+from proxy.store.bans import MOST_BANS
+from proxy.store.link import Link
+from proxy.store.memory import Held
+
+LOCK_SECONDS = 2.0
+LARGE = 256 * 1024  # above this, work on a body moves off the path of other requests
+_KEY_OVERHEAD = 850  # what Redis spends on an entry's keys and fields
+_SHORTEST_LEASE = 1.0
+
+
+class Event(bytes, Enum):
+    """The first byte of a message. The sender, resource, locked key and changed key follow."""
+
+    STORED = b"S"
+    RELEASED = b"R"
+    NOT_CACHEABLE = b"N"
+    INVALIDATED = b"I"
+    BANNED = b"B"
+
+
+class State(Enum):
+    FRESH = b"fresh"
+    LOCKED = b"locked"  # by the caller
+    BUSY = b"busy"  # another holds the lock
+    FREE = b"free"  # no lock was asked for
+
+
+@dataclass(slots=True)
+class Claim:
+    """What Redis holds for a key, and the right to store its successor."""
+
+    resource: bytes
+    key: bytes
+    token: bytes
+    state: State
+    generation: bytes
+    now: int
+    began: int
+    valid: bool
+    data: bytes  # empty if there is no entry, or the caller has it
+    lock_left: float
+    damaged: bool
+
+
+class Query(NamedTuple):
+    have: int  # the `began` of the caller's copy
+    refused: int  # entries up to this `began` do not count as fresh
+    waited: float  # since the request arrived
+    stamp: int
+    lock: bool
+
+
+class SharedTier:
+    def __init__(self, link: Link, settings: Settings, clock: Clock) -> None:
+        self.link = link
+        self.footprint = 0
+        shortest = min(_SHORTEST_LEASE, settings.max_lease)
+        self.lease = Lease(settings.redis_capacity, shortest=shortest, longest=settings.max_lease)
+        self._clock = clock
+        self._most_variants = settings.max_variants
+        self._head_ms = int(2000 * settings.upstream_timeout) + 1
+        self._tokens = count()
+        self._unbooked: Counter[int] = Counter()
+
+    def _token(self) -> bytes:
+        return b"%b%x" % (self.link.instance, next(self._tokens))
+
+    def _keys(self, resource: bytes, key: bytes) -> tuple[bytes, bytes, bytes]:
+        """The head, entry and lock. The hash tag keeps a URL's keys in one Cluster slot."""
+        head = b"%b:{%b}" % (self.link.prefix, resource.hex().encode())
+        name = key.hex().encode()
+        return head, b"%b:e:%b" % (head, name), b"%b:l:%b" % (head, name)
+
+    async def claim(
+        self, resource: bytes, key: bytes, guess: Selector | None, query: Query
+    ) -> Claim | Selector | None:
+        """A Selector, if the URL's latest response had another than `guess`; None if Redis is away."""
+        token = self._token()
+        lock_ms = int(1000 * LOCK_SECONDS) if query.lock else 0
+        numbers = (query.have, query.refused, max(0, 1e6 * query.waited), query.stamp, lock_ms, self._head_ms)
+        arguments = (guess.pack() if guess else b"", token, b"%d %d %d %d %d %d" % numbers)
+        reply = await self.link.call(scripts.CLAIM, *self._keys(resource, key), *arguments)
+        if reply is None:
+            return None
+        if reply[0] == b"guess":
+            return Selector.unpack(reply[1])
+        state, generation, now, began, valid, data, left, damaged = reply
+        return Claim(resource, key, token, State(state), generation, now, began, valid, data, left / 1e3, damaged)
+
+    def extend(self, claim: Claim) -> None:
+        lock = self._keys(claim.resource, claim.key)[2]
+        self.link.call(scripts.EXTEND, lock, claim.token, int(1000 * LOCK_SECONDS))
+
+    def release(self, claim: Claim, event: Event, void: Held | None = None) -> "asyncio.Future[Any]":
+        """Free the lock, if it is still the claim's, and void an entry that the upstream has withdrawn."""
+        changed = void.key if void else b""
+        entry = self._keys(claim.resource, changed or claim.key)[1]
+        lock = self._keys(claim.resource, claim.key)[2]
+        message = event + self.link.instance + claim.resource + claim.key + changed
+        began = void.began if void else -1
+        return self.link.call(scripts.RELEASE, entry, lock, claim.token, self.link.channel, message, began)
+
+    def _lifetime_ms(self, held: Held) -> int:
+        """The TTL plus the lease; but a TTL longer than the lease is covered only while it is in use."""
+        now, lease = self._clock.now(), self.lease.seconds
+        terms = held.entry.terms
+        left = max(0.0, held.sent + held.entry.ttl + terms.while_revalidating - now)
+        held.renew_at = now + lease / 2 if left > lease else float("inf")
+        return max(1, int(1000 * (min(left, lease) + lease)))
+
+    def store(self, claim: Claim, held: Held, data: bytes, fresh_for: float) -> None:
+        """Nobody waits for this. If Redis refuses the entry, the copy here is doubted."""
+
+        def stored(future: "asyncio.Future[Any]") -> None:
+            if not self._book(future):
+                held.doubt()
+
+        head, entry, _ = self._keys(claim.resource, held.key)
+        lock = self._keys(claim.resource, claim.key)[2]
+        index = b"%b:v:%b" % (head, held.group.hex().encode())
+        message = Event.STORED + self.link.instance + claim.resource + claim.key + held.key
+        size = len(data) + _KEY_OVERHEAD
+        numbers = (held.began, 1e6 * fresh_for, self._lifetime_ms(held), size, self._most_variants)
+        self.link.call(
+            scripts.STORE,
+            *(head, entry, lock, index, claim.token, claim.generation, held.entry.terms.selector.pack()),
+            *(self.link.channel, message, data, b"%d %d %d %d %d" % numbers),
+            slow=len(data) > LARGE,
+        ).add_done_callback(stored)
+
+    def renew(self, held: Held) -> None:
+        head, entry, _ = self._keys(held.resource.id, held.key)
+        reply = self.link.call(scripts.RENEW, head, entry, self._lifetime_ms(held), slow=True)
+        reply.add_done_callback(self._book)
+
+    def _book(self, future: "asyncio.Future[Any]") -> bool:
+        done, *pairs = future.result() or [0]
+        for at in range(0, len(pairs), 2):
+            self._unbooked[pairs[at]] += pairs[at + 1]
+        return bool(done)
+
+    async def adapt_lease(self) -> None:
+        pairs = [number for pair in self._unbooked.items() if all(pair) for number in pair]
+        self._unbooked.clear()
+        total = await self.link.call(scripts.FOOTPRINT, self.link.meta + b":footprint", *pairs, slow=True)
+        if total is not None:
+            self.footprint = total
+            self.lease.adapt(total, self._clock.now())
+
+    async def invalidate(self, resource: bytes, slow: bool) -> bool:
+        head, message = self._keys(resource, b"")[0], Event.INVALIDATED + self.link.instance + resource
+        return await self.link.call(scripts.INVALIDATE, head, self.link.channel, message, slow=slow) is not None
+
+    async def ban(self, bans: list[bytes], after: int, slow: bool) -> bool:
+        arguments = (after, MOST_BANS, self.link.channel, Event.BANNED + self.link.instance, *bans)
+        return await self.link.call(scripts.BAN, self.link.meta + b":bans", *arguments, slow=slow) is not None
+
+    def _route_key(self, name: str) -> bytes:
+        return b"%b:route:%b" % (self.link.meta, digest([text_bytes(name)]).hex().encode())
+
+    async def read_route(self, name: str) -> tuple[bytes, bytes | None] | None:
+        """The revision and data of a route's state."""
+        reply = await self.link.call(scripts.SWAP, self._route_key(name))
+        return reply and (reply[0], reply[1] or None)
+
+    async def write_route(self, name: str, revision: bytes, data: bytes) -> bool:
+        token = self._token()
+        reply = await self.link.call(scripts.SWAP, self._route_key(name), revision, token, data, slow=True)
+        return reply is not None and bool(reply[0] == token)
+
+    async def share_wild(self, new: set[str]) -> set[str] | None:
+        reply = await self.link.call(scripts.WILD, self.link.meta + b":wild", *map(text_bytes, new), slow=True)
+        return None if reply is None else {place.decode(errors="replace") for place in reply}
