@@ -61,3 +61,8 @@ class VirtualCache:
             _, gone = self._entries.popitem(last=False)
             gone.learner.close(gone.copy, changed=None, interval=0, now=now)
         return Outcome(hit, hit and changed, True)
+
+    def expire(self, key: Hashable) -> None:
+        """After a write or a purge: the next request fetches, and what was learned is kept."""
+        if entry := self._entries.get(key):
+            entry.ttl = 0.0
