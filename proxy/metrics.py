@@ -175,6 +175,16 @@ class _Collector(Collector):
             yield family
 
 
+class Snapshot(Collector):
+    """A registry's samples as they are now, which another thread may then read."""
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self._families = list(registry.collect())
+
+    def collect(self) -> list[Metric]:
+        return self._families
+
+
 def registry(
     routes: Callable[[], dict[str, RouteStats]], process: ProcessStats, gauges: Gauges
 ) -> CollectorRegistry:

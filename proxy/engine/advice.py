@@ -4,6 +4,7 @@ import json
 import math
 from collections import Counter
 from dataclasses import dataclass
+from typing import Protocol
 
 from proxy import logs
 from proxy.config import OriginTtl, RouteSettings
@@ -14,10 +15,9 @@ from proxy.rules.reasons import Reason
 from proxy.rules.request import Ask
 from proxy.rules.templates import OVERFLOW
 from proxy.rules.volatile import Suspects, differing_paths
-from proxy.store.entry import Entry
 
 _ENOUGH = 5
-_LARGEST_COMPARED = 256 * 1024
+LARGEST_COMPARED = 256 * 1024
 _MOST_REMEMBERED = 32
 
 
@@ -28,10 +28,18 @@ class Advice:
     config: str  # YAML, to go under `routes:`
 
 
-def _document(entry: Entry, settings: RouteSettings) -> object:
-    plain = fingerprint.decoded(entry.body, index(parse(entry.head)), _LARGEST_COMPARED)
-    parsed = fingerprint.document(plain) if len(plain) <= _LARGEST_COMPARED else fingerprint.NOT_JSON
-    return object() if parsed is fingerprint.NOT_JSON else fingerprint.without_ignored(parsed, settings.ignore)
+class Sample(Protocol):
+    head: bytes
+    body: bytes
+    fingerprint: bytes
+
+
+def _document(entry: Sample, settings: RouteSettings) -> object:
+    plain = fingerprint.decoded(entry.body, index(parse(entry.head)), LARGEST_COMPARED)
+    parsed = fingerprint.document(plain) if len(plain) <= LARGEST_COMPARED else fingerprint.NOT_JSON
+    return (
+        object() if parsed is fingerprint.NOT_JSON else fingerprint.without_ignored(parsed, settings.ignore)
+    )
 
 
 class Advisor:
@@ -44,7 +52,7 @@ class Advisor:
         self._variants: dict[bytes, tuple[bytes, set[tuple[bytes, int]]]] = {}
         self._splitters: Counter[bytes] = Counter()
 
-    def compared(self, old: Entry, new: Entry, settings: RouteSettings, now: float) -> None:
+    def compared(self, old: Sample, new: Sample, settings: RouteSettings, now: float) -> None:
         if now < self._next_comparison:
             return
         if len(self._suspects) >= Suspects.ENOUGH:
@@ -60,7 +68,7 @@ class Advisor:
             self._told = paths
             logs.warning("fields change on every fetch; consider `ignore`", route=self._route, ignore=paths)
 
-    def new_variant(self, ask: Ask, entry: Entry) -> None:
+    def new_variant(self, ask: Ask, entry: Sample) -> None:
         """Blame the headers that set a new entry apart from a sibling with the same content."""
         chosen = set(zip(ask.selecting[::2], map(hash, ask.selecting[1::2]), strict=True))
         content, earlier = self._variants.pop(ask.group, (b"", set()))
@@ -82,7 +90,9 @@ class Advisor:
             found.append(Advice(kind, text, f"- path: {path}\n  {name}: {setting}"))
 
         if paths := self._suspects.volatile():
-            text = f"Every fetch differs in {', '.join(paths)}. If clients do not need that current, ignore it."
+            text = (
+                f"Every fetch differs in {', '.join(paths)}. If clients do not need that current, ignore it."
+            )
             give("volatile-field", text, "ignore", [*settings.ignore, *paths])
         if names := sorted(name.decode() for name, count in self._splitters.items() if count >= _ENOUGH):
             text = (
@@ -94,7 +104,11 @@ class Advisor:
             text = "Requests with credentials bypass the cache. Partition it to cache for each credential."
             give("credentials", text, "credentials", "partition")
         never_fresh = self.never_fresh + stats.uncached[Reason.NO_LIFETIME]
-        if settings.mode != "origin" and settings.origin_ttl is not OriginTtl.IGNORE and never_fresh >= _ENOUGH:
+        if (
+            settings.mode != "origin"
+            and settings.origin_ttl is not OriginTtl.IGNORE
+            and never_fresh >= _ENOUGH
+        ):
             text = "The upstream says no-cache or max-age=0. Overrule it to cache within the budget."
             give("upstream-no-cache", text, "origin_ttl", "ignore")
         return found

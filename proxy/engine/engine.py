@@ -9,6 +9,7 @@ from proxy.config import Mode
 from proxy.engine import replies
 from proxy.engine.cache import Cache
 from proxy.engine.fetch import Fetch
+from proxy.engine.fill import Fill
 from proxy.engine.flights import Flight, Outcome
 from proxy.engine.passing import Passing
 from proxy.engine.replies import Reply
@@ -17,6 +18,7 @@ from proxy.engine.upstream import Client
 from proxy.freshness import Action
 from proxy.metrics import SECONDS, Result
 from proxy.rules.directives import NO_WISHES
+from proxy.rules.fields import Headers
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Ask
 from proxy.rules.reuse import Use
@@ -50,7 +52,12 @@ class Engine:
 
             mark = self.cache.marks.last(ask)
             marked = mark is not None and self._now() < mark.until
-            if mark and marked and (ask.conditional or ask.method == "HEAD") and not ask.wishes.only_if_cached:
+            if (
+                mark
+                and marked
+                and (ask.conditional or ask.method == "HEAD")
+                and not ask.wishes.only_if_cached
+            ):
                 return await self.passing.forward(ask, client, state, mark.reason)
             alone = marked or waits >= _MOST_WAITS or not _worth_sharing(ask, held)
             flight = None if alone else self._flight(ask)
@@ -61,6 +68,15 @@ class Engine:
             if reply := self._from_flight(ask, client, state, outcome, arrived):
                 return reply
             waits = _MOST_WAITS if outcome.reason and outcome.held is None else waits + 1
+
+    async def upgrade(self, ask: Ask, client: Client, lines: Headers) -> Reply:
+        state = self.cache.routes.state(ask.place.route)
+        return await self.passing.forward(ask, client, state, Reason.UPGRADE, lines)
+
+    def cut_off(self, ask: Ask, reply: Reply, reason: Reason) -> None:
+        """The upstream failed within a body that was being passed on. A fetch counts its own failures."""
+        if not isinstance(reply.rest, Fill):
+            self.cache.failed(self.cache.routes.state(ask.place.route), reason)
 
     def quick_find(self, ask: Ask) -> Held | None:
         """The copy for a request that wants nothing but a whole fresh response."""
@@ -92,7 +108,12 @@ class Engine:
         """Fetch a successor in the background, with this request's headers and no others."""
         cache, now = self.cache, self._now()
         state = cache.routes.state(ask.place.route)
-        if state.backoff.holds(now) or cache.pause.holds(now) or ask.wishes.only_if_cached or self._flight(ask):
+        if (
+            state.backoff.holds(now)
+            or cache.pause.holds(now)
+            or ask.wishes.only_if_cached
+            or self._flight(ask)
+        ):
             return
         fetch = Fetch(cache, ask, Client(address), state, now, held, action)
         fetch.open(self.flights, self._flight_key(ask))
@@ -107,7 +128,14 @@ class Engine:
         return None if flight is None or flight.is_overtaken() else flight
 
     async def _lead(
-        self, ask: Ask, client: Client, state: RouteState, held: Held | None, arrived: float, alone: bool, marked: bool
+        self,
+        ask: Ask,
+        client: Client,
+        state: RouteState,
+        held: Held | None,
+        arrived: float,
+        alone: bool,
+        marked: bool,
     ) -> Reply:
         lookup_only = _lookup_only(ask, held)
         why = self._why_forwarded(ask, held, arrived)
@@ -151,13 +179,17 @@ class Engine:
         elif outcome.live is not None:
             if ask.guarded and outcome.reason:
                 note, result = "fwd=bypass", Result.BYPASS
-            reply = replies.fetched(ask, outcome.live, replies.detailed(note, outcome.reason or outcome.failure))
+            reply = replies.fetched(
+                ask, outcome.live, replies.detailed(note, outcome.reason or outcome.failure)
+            )
         else:
             reply = replies.error(outcome.failure or Reason.ONLY_IF_CACHED, ask.method)
         reply.reason = reply.reason or outcome.reason or outcome.failure
         return reply, result
 
-    def _from_flight(self, ask: Ask, client: Client, state: RouteState, outcome: Outcome, arrived: float) -> Reply | None:
+    def _from_flight(
+        self, ask: Ask, client: Client, state: RouteState, outcome: Outcome, arrived: float
+    ) -> Reply | None:
         """What a waiter may take of another request's fetch."""
         if (held := outcome.held) is not None:
             selected = ask.key(held.entry.terms.selector) == held.key
@@ -170,12 +202,16 @@ class Engine:
         reply = replies.error(outcome.failure, ask.method, outcome.status, outcome.retry_after)
         return _counted(state, reply, Result.COALESCED)
 
-    def _reuse(self, ask: Ask, client: Client, state: RouteState, held: Held, arrived: float, waited: bool) -> Reply | None:
+    def _reuse(
+        self, ask: Ask, client: Client, state: RouteState, held: Held, arrived: float, waited: bool
+    ) -> Reply | None:
         if self.cache.use(ask, held, arrived) is Use.NONE:
             return None
         return self._serve(ask, client, state, held, arrived, waited)
 
-    def _serve(self, ask: Ask, client: Client, state: RouteState, held: Held, arrived: float, waited: bool) -> Reply:
+    def _serve(
+        self, ask: Ask, client: Client, state: RouteState, held: Held, arrived: float, waited: bool
+    ) -> Reply:
         now = self._now() if waited else arrived
         expired = self.cache.use(ask, held, arrived) is Use.EXPIRED
         action = self._tally(held, state, arrived)

@@ -17,7 +17,7 @@ from proxy.rules import conditional
 from proxy.rules.fields import index, parse
 from proxy.rules.reasons import Reason
 from proxy.rules.request import CONDITIONALS, Ask
-from proxy.rules.storing import FAILURES, Terms, is_error, judge
+from proxy.rules.storing import FAILURES, Terms, is_stream, judge
 from proxy.store.entry import encode
 from proxy.store.memory import Held
 from proxy.store.shared import LOCK_SECONDS, Event, State
@@ -30,14 +30,22 @@ _WAITER_PATIENCE = 2.0  # with a body of no stated length, which may be endless
 
 
 def live_of(response: Response) -> Live:
+    if response.status == 101 or is_stream(response.fields):
+        response.timeout = None  # silence between events is no fault
     body, rest = response.take(), None if response.done else response
     return Live(response.status, response.phrase, response.headers, response.fields, body, rest)
 
 
 class Fetch(Flight):
     def __init__(
-        self, cache: Cache, ask: Ask, client: Client, state: RouteState, arrived: float,
-        replacing: Held | None = None, action: Action = Action.NONE,
+        self,
+        cache: Cache,
+        ask: Ask,
+        client: Client,
+        state: RouteState,
+        arrived: float,
+        replacing: Held | None = None,
+        action: Action = Action.NONE,
     ) -> None:
         """With `replacing`, it refreshes that entry in the background and has no leader."""
         super().__init__(led=replacing is None)
@@ -133,7 +141,8 @@ class Fetch(Flight):
             live = Live(basis.status, basis.phrase, headers, index(headers), basis.body, None)
             outcome = await self._take(live, None)
         else:
-            outcome = await self._take(Live(response.status, response.phrase, response.headers, response.fields, b"", None), response)
+            live = Live(response.status, response.phrase, response.headers, response.fields, b"", None)
+            outcome = await self._take(live, response)
         outcome.status = response.status
         return outcome
 
@@ -194,13 +203,11 @@ class Fetch(Flight):
         def drop_if_unread() -> None:
             timers[1] = self._loop.call_later(1, drop_if_unread)
             if not fill.has_reader:
-                fill.abandon()
+                response.close()
 
-        timers = [
-            self._loop.call_later(_LEADER_PATIENCE, stream_to_leader),
-            self._loop.call_later(self._cache.settings.flight_timeout, drop_if_unread),
-        ]
+        timers = [self._loop.call_later(_LEADER_PATIENCE, stream_to_leader)]
         if b"content-length" not in live.fields:
+            timers.append(self._loop.call_later(self._cache.settings.flight_timeout, drop_if_unread))
             timers.append(self._loop.call_later(_WAITER_PATIENCE, give_up_waiting))
         try:
             body = await fill.collect()
@@ -234,7 +241,9 @@ class Fetch(Flight):
             store.review(previous, ask)
         if (other := self._previous()) is not None and other is not previous:
             other.purge()  # it was selected by other headers, and is superseded all the same
-        entry = keeper.entry(ask, state, live, content, terms, previous=previous, sent=self._sent, stamp=watch.stamp)
+        entry = keeper.entry(
+            ask, state, live, content, terms, previous=previous, sent=self._sent, stamp=watch.stamp
+        )
         held = keeper.wrap(ask, state, entry, self._sent, watch)
         overtaken = store.overtaken(watch, ask, entry.tags)
         if overtaken or (previous is not None and previous.sent > held.sent):

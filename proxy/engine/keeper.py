@@ -31,7 +31,9 @@ async def sized(size: int, work: Callable[P, T], *args: P.args, **kwargs: P.kwar
 
 
 def _content(ask: Ask, live: Live) -> bytes | None:
-    if ask.graphql and not graphql.is_clean_result(fingerprint.document(fingerprint.decoded(live.body, live.fields))):
+    if ask.graphql and not graphql.is_clean_result(
+        fingerprint.document(fingerprint.decoded(live.body, live.fields))
+    ):
         return None
     return fingerprint.fingerprint(live.status, live.fields, live.body, ask.settings.ignore)
 
@@ -58,8 +60,16 @@ class Keeper:
         self._store, self._clock = store, clock
 
     def entry(
-        self, ask: Ask, state: RouteState, live: Live, content: bytes, terms: Terms, *,
-        previous: Held | None, sent: float, stamp: int,
+        self,
+        ask: Ask,
+        state: RouteState,
+        live: Live,
+        content: bytes,
+        terms: Terms,
+        *,
+        previous: Held | None,
+        sent: float,
+        stamp: int,
     ) -> Entry:
         """Learn from a response, and give it its TTL."""
         now, wall, learner = self._clock.now(), self._clock.wall(), state.learner
@@ -86,7 +96,16 @@ class Keeper:
         if b"date" not in live.fields:
             lines.append((b"Date", format_date(int(wall))))
         entry = Entry(
-            *(live.status, live.phrase, serialise(lines), live.body, content, terms, ttl, ask.settings.budget),
+            *(
+                live.status,
+                live.phrase,
+                serialise(lines),
+                live.body,
+                content,
+                terms,
+                ttl,
+                ask.settings.budget,
+            ),
             fetch_time=now - sent,
             first=previous is None,
             stamp=stamp,

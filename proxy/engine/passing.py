@@ -1,5 +1,7 @@
 """Requests that the cache does not answer: they are passed on, and a write invalidates what it names."""
 
+import asyncio
+
 from proxy.config import Mode
 from proxy.engine import replies
 from proxy.engine.cache import Cache
@@ -10,7 +12,7 @@ from proxy.engine.shadow import Shadow
 from proxy.engine.upstream import Client
 from proxy.engine.wire import Response, UpstreamError
 from proxy.metrics import Cause, Result
-from proxy.rules.fields import Fields, Headers, media_type
+from proxy.rules.fields import Fields, Headers
 from proxy.rules.paths import referenced_target
 from proxy.rules.reasons import Reason
 from proxy.rules.request import SAFE_METHODS, Ask
@@ -23,20 +25,26 @@ class Passing:
         self._cache = cache
         self._shadow = Shadow(cache)
 
+    async def invalidate(self, resources: set[bytes]) -> bool:
+        """Returns whether every instance will hear of it."""
+        for resource in resources:
+            self._shadow.invalidate(resource)
+        return await self._cache.store.invalidate(resources)
+
     async def forward(
         self, ask: Ask, client: Client, state: RouteState, reason: Reason, extra: Headers = ()
     ) -> Reply:
         cache, stats = self._cache, state.stats
         stats.requests[Result.BYPASS] += 1
         stats.upstream[Cause.BYPASS] += 1
-        writes = ask.method not in SAFE_METHODS and ask.bypass not in (None, Reason.MODE)
+        writes = ask.bypass is not None and ask.method not in SAFE_METHODS
         sent = cache.clock.now()
         try:
             response = await cache.upstream.send(ask, client, ask.method, extra=extra)
         except BaseException as error:
             # With no answer, the write may have happened all the same.
             if writes and getattr(error, "reason", None) not in _NEVER_SENT:
-                cache.tasks.spawn(self._invalidate(ask, {}))
+                cache.tasks.spawn(self.invalidate(self._written(ask, {})))
             if not isinstance(error, UpstreamError):
                 raise
             cache.failed(state, error.reason)
@@ -48,7 +56,9 @@ class Passing:
             response.close()
             raise
 
-    async def _reply(self, ask: Ask, state: RouteState, response: Response, reason: Reason, wrote: bool) -> Reply:
+    async def _reply(
+        self, ask: Ask, state: RouteState, response: Response, reason: Reason, wrote: bool
+    ) -> Reply:
         shadowed = ask.settings.mode is Mode.SHADOW
         if response.status == 101 and reason is not Reason.UPGRADE:
             response.close()
@@ -56,24 +66,27 @@ class Passing:
         if not shadowed:
             state.stats.uncached[reason] += 1
         note = "fwd=method" if reason is Reason.METHOD else "fwd=bypass"
-        if wrote:
+        if wrote and (written := self._written(ask, response.fields)):
             # In a task of its own, so that a client who hangs up cannot stop it half-way.
-            done = self._cache.tasks.spawn(self._invalidate(ask, response.fields))
+            done = self._cache.tasks.spawn(self.invalidate(written))
             reason = reason if await asyncio.shield(done) else Reason.INVALIDATION_PENDING
         live = live_of(response)
+        if response.status == 101:
+            live.headers = [*live.headers, (b"Connection", b"upgrade"), (b"Upgrade", response.upgrade)]
         reply = replies.passed(live, replies.detailed(note, reason))
         reply.reason = reason
         if shadowed and reason is not Reason.UPGRADE:
             await self._shadow.observe(ask, state, live, reply, response.framed)
         return reply
 
-    async def _invalidate(self, ask: Ask, fields: Fields) -> bool:
-        """RFC 9111 §4.4. Returns whether every instance will hear of it."""
-        resources = {ask.place.resource}
-        host = ask.fields.get(b"host", b"").decode("latin-1")
+    def _written(self, ask: Ask, fields: Fields) -> set[bytes]:
+        """The resources that a write invalidates (RFC 9111 §4.4)."""
+        places = [ask.place]
         for name in (b"location", b"content-location"):
-            if name in fields and (target := referenced_target(fields[name].decode("latin-1"), ask.target, host)):
-                resources.add(self._cache.routes.reader.place(target).resource)
-        self._cache.stats.purges["write"] += 1
-        self._shadow.invalidate(resources)
-        return await self._cache.store.invalidate(resources)
+            if name in fields:
+                host = ask.fields.get(b"host", b"").decode("latin-1")
+                if target := referenced_target(fields[name].decode("latin-1"), ask.target, host):
+                    places.append(self._cache.routes.reader.place(target))
+        written = {place.resource for place in places if place.route.settings.mode is not Mode.BYPASS}
+        self._cache.stats.purges["write"] += bool(written)
+        return written

@@ -41,7 +41,7 @@ class Reply:
     head: bytes  # all but the connection's own lines and the blank one
     body: bytes = b""
     rest: Stream | None = None
-    sized: bool = True  # False: the body needs chunks, or the connection's end, to frame it
+    sized: bool = True  # False: the head states no length, so the connection must frame the body
     result: Result = Result.BYPASS
     reason: Reason | None = None
     key: bytes = b""  # in shadow mode, with the fingerprint, once the body has passed
@@ -87,8 +87,6 @@ def passed(live: Live, note: str) -> Reply:
     """The upstream's answer to the client's very request."""
     lines = serialise(live.headers)
     sized = b"content-length" in live.fields or live.status in (101, 204, 304)
-    if not sized and live.rest is None and live.body:
-        lines, sized = lines + b"Content-Length: %d\r\n" % len(live.body), True
     return Reply(live.status, head_of(live.status, live.phrase, lines, note), live.body, live.rest, sized)
 
 

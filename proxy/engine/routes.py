@@ -43,7 +43,9 @@ class RouteState:
 
     def count(self, wall: float) -> None:
         stats = self.stats
-        total = sum(stats.requests) - stats.requests[Result.BYPASS] + stats.shadow["hit"] + stats.shadow["miss"]
+        total = (
+            sum(stats.requests) - stats.requests[Result.BYPASS] + stats.shadow["hit"] + stats.shadow["miss"]
+        )
         self.learner.count(total - self._counted, wall)
         self.unshared |= total != self._counted
         self._counted = total
@@ -63,6 +65,9 @@ class Routes:
         if state is None:
             state = self.states[route.name] = RouteState(route, self._rng)
         return state
+
+    def stats(self) -> dict[str, RouteStats]:
+        return {name: state.account() for name, state in self.states.items()}
 
     def reload(self, settings: Settings) -> None:
         router = Router(settings, self.reader.router.templates)

@@ -1,17 +1,29 @@
 """Shadow mode: every response is the upstream's own, so a virtual cache's staleness is known exactly."""
 
+from collections import OrderedDict
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 
+from proxy.engine.advice import LARGEST_COMPARED
 from proxy.engine.cache import Cache
 from proxy.engine.keeper import content_of
 from proxy.engine.replies import Live, Reply, Stream
 from proxy.engine.routes import RouteState
 from proxy.freshness import VirtualCache
+from proxy.rules.fields import serialise
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Ask
 from proxy.rules.storing import Terms, is_error, judge
 
-_BYTES_PER_KEY = 1500
+_BYTES_PER_KEY = 2000
+_MOST_SAMPLES = 64
+
+
+@dataclass(slots=True)
+class _Sample:
+    head: bytes
+    body: bytes
+    fingerprint: bytes
 
 
 class _Tee:
@@ -50,7 +62,15 @@ class _Tee:
 class Shadow:
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
-        self._virtual = VirtualCache(max_keys=max(1, cache.settings.memory // _BYTES_PER_KEY))
+        self._most = max(1, cache.settings.memory // _BYTES_PER_KEY)
+        self._virtual = VirtualCache(max_keys=self._most)
+        self._resources: OrderedDict[bytes, bytes] = OrderedDict()  # by key, least recently used first
+        self._keys: dict[bytes, set[bytes]] = {}  # by resource
+        self._samples: dict[bytes, _Sample] = {}  # a few bodies, in which to look for volatile fields
+
+    def invalidate(self, resource: bytes) -> None:
+        for key in self._keys.get(resource, ()):
+            self._virtual.expire(key)
 
     async def observe(self, ask: Ask, state: RouteState, live: Live, reply: Reply, framed: bool) -> None:
         if ask.bypass is None and (ask.method == "HEAD" or live.status in (206, 304)):
@@ -96,4 +116,31 @@ class Shadow:
         counts["upstream"] += outcome.fetched
         counts["stale"] += outcome.stale
         state.advisor.never_fresh += stated == 0
-        state.advisor.shadowed(ask, reply.key, _Sample(live, reply.version), self._cache.clock.now())
+        is_variant = self._file(ask.place.resource, reply.key)
+        if outcome.fetched:
+            sample = _Sample(serialise(live.headers), live.body, reply.version)
+            if is_variant and terms.selector.strict:
+                state.advisor.new_variant(ask, sample)
+            self._compare(state, reply.key, sample)
+
+    def _file(self, resource: bytes, key: bytes) -> bool:
+        """Returns whether the key is a new one beside others of its URL."""
+        if key in self._resources:
+            self._resources.move_to_end(key)
+            return False
+        self._resources[key] = resource
+        (siblings := self._keys.setdefault(resource, set())).add(key)
+        if len(self._resources) > self._most:
+            gone, owner = self._resources.popitem(last=False)
+            self._keys[owner].remove(gone)
+            if not self._keys[owner]:
+                del self._keys[owner]
+        return len(siblings) > 1
+
+    def _compare(self, state: RouteState, key: bytes, sample: _Sample) -> None:
+        if (earlier := self._samples.pop(key, None)) is not None:
+            state.advisor.compared(earlier, sample, state.settings, self._cache.clock.now())
+        if len(sample.body) <= LARGEST_COMPARED:
+            self._samples[key] = sample
+            if len(self._samples) > _MOST_SAMPLES:
+                del self._samples[next(iter(self._samples))]

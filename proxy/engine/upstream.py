@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from proxy import logs
 from proxy.config import Settings
-from proxy.config.tls import client_context
+from proxy.config.files import client_context
 from proxy.engine.wire import Connection, Interim, Response, UpstreamError
 from proxy.rules.fields import Headers, serialise
 from proxy.rules.keys import text_bytes
@@ -73,10 +73,14 @@ class Upstream:
                 self._localise(response)
             return response
 
-    def _request(self, ask: Ask, client: Client, method: str, omit: Collection[bytes], extra: Headers) -> bytes:
+    def _request(
+        self, ask: Ask, client: Client, method: str, omit: Collection[bytes], extra: Headers
+    ) -> bytes:
         fields, replaced = ask.fields, self._replaced
         host = fields.get(b"host", self._host) if self._settings.preserve_host else self._host
-        lines = [line for line in ask.headers if (name := line[0].lower()) not in replaced and name not in omit]
+        lines = [
+            line for line in ask.headers if (name := line[0].lower()) not in replaced and name not in omit
+        ]
         lines += extra
         if self._settings.proxy_headers:
             for name, own in ((b"Via", b"1.1 bestby"), (b"X-Forwarded-For", client.address)):
@@ -128,7 +132,9 @@ class Upstream:
         connection = Connection(settings.max_header_size, settings.upstream_timeout, self._finished)
         try:
             async with asyncio.timeout(settings.connect_timeout):
-                await self._loop.create_connection(lambda: connection, address.host, address.port, ssl=self._tls)
+                await self._loop.create_connection(
+                    lambda: connection, address.host, address.port, ssl=self._tls
+                )
             if connection.transport.is_closing():
                 raise ConnectionResetError("the connection was closed at once")
         except OSError as error:

@@ -180,7 +180,9 @@ class Response:
 
 
 class Connection(asyncio.Protocol):
-    def __init__(self, head_limit: int, timeout: float, on_finish: Callable[["Connection", bool], None]) -> None:
+    def __init__(
+        self, head_limit: int, timeout: float, on_finish: Callable[["Connection", bool], None]
+    ) -> None:
         self.head_limit, self.timeout = head_limit, timeout
         self.loop = asyncio.get_running_loop()
         self.response: Response | None = None
@@ -190,6 +192,12 @@ class Connection(asyncio.Protocol):
         self._on_finish = on_finish
         self._upload: asyncio.Task[None] | None = None
         self._writable: asyncio.Future[None] | None = None
+
+    async def send(self, data: bytes) -> None:
+        self.transport.write(data)
+        self.uploaded += len(data)
+        if self._writable is not None:
+            await self._writable
 
     def begin(self, request: bytes, to_head: bool, interim: Interim | None) -> Response:
         self.response = Response(self, to_head, interim)
@@ -207,10 +215,7 @@ class Connection(asyncio.Protocol):
                 self.awaits_client = False
                 if self.transport.is_closing():
                     return
-                self.transport.write(b"%x\r\n%b\r\n" % (len(part), part) if chunked else part)
-                self.uploaded += len(part)
-                if self._writable is not None:
-                    await self._writable
+                await self.send(b"%x\r\n%b\r\n" % (len(part), part) if chunked else part)
                 self.awaits_client = True
             if chunked:
                 self.transport.write(b"0\r\n\r\n")

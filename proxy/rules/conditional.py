@@ -41,7 +41,8 @@ def confirms(stored: Fields, update: Fields) -> bool:
 
 def updated(stored: Headers, update: Headers) -> Headers:
     news = without(update, _OF_THE_BODY)
-    return without(stored, index(news)) + news
+    # The old Date would make the confirmed response look as old as before.
+    return without(stored, {b"date", *index(news)}) + news
 
 
 def not_modified(request: Fields, response: Fields) -> bool:

@@ -20,13 +20,13 @@ _JSON_START = re.compile(rb"\s*[\[{]")
 _DIGITS = bytes(48 if 48 <= byte <= 57 else 32 for byte in range(256))
 
 
-def decoded(body: bytes, fields: Fields) -> bytes:
+def decoded(body: bytes, fields: Fields, most: int = MOST_DECODED) -> bytes:
     """The body without gzip or deflate; as it is, if it has another coding, is broken or is a bomb."""
     if fields.get(b"content-encoding", b"").lower() not in (b"gzip", b"x-gzip", b"deflate"):
         return body
     inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
     try:
-        plain = inflater.decompress(body, MOST_DECODED)
+        plain = inflater.decompress(body, most)
     except zlib.error:
         return body
     return plain if inflater.eof and not inflater.unused_data else body

@@ -9,8 +9,12 @@ from proxy.rules.fields import Fields, media_type
 
 # Strings and comments are matched so that the words and brackets in them are skipped.
 _TOKEN = re.compile(r'"""(?:\\"""|.)*?"""|"(?:[^"\\\n\r]|\\.)*+"|#[^\n\r]*|[{}()"]|[_A-Za-z]\w*', re.DOTALL)
-_DOCUMENT = re.compile(r"\s*+(?:(?:query|mutation|subscription|fragment)\b[^{]*+\{|\{\s*+\w++\s*+[^:\s]|#.*\n)")
-_QUERY_MEMBER = re.compile(rb'"query"\s*+:\s*+"(?:\s|\\[nrt])*+(?:[{#]|(?:query|mutation|subscription|fragment)\b)')
+_DOCUMENT = re.compile(
+    r"\s*+(?:(?:query|mutation|subscription|fragment)\b[^{]*+\{|\{\s*+\w++\s*+[^:\s]|#.*\n)"
+)
+_QUERY_MEMBER = re.compile(
+    rb'"query"\s*+:\s*+"(?:\s|\\[nrt])*+(?:[{#]|(?:query|mutation|subscription|fragment)\b)'
+)
 _LONGEST = 100_000
 
 

@@ -2,9 +2,10 @@
 
 import re
 import string
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import quote, urljoin, urlsplit
 
 from proxy.config.addresses import UpstreamUrl
+from proxy.errors import UserError
 
 _ABSOLUTE = re.compile(r"https?://[^/?#]*", re.IGNORECASE)
 _ESCAPE = re.compile(r"%([0-9A-Fa-f]{2})")
@@ -60,6 +61,15 @@ def local_reference(reference: str, upstream: UpstreamUrl) -> str | None:
     if rest.startswith(("//", "/\\")):
         return "/." + rest  # alone, it would name another host
     return rest if rest.startswith("/") else "/" + rest
+
+
+def typed_target(url: str, upstream: UpstreamUrl) -> str:
+    """The target of a URL as an operator would type it: a path, or the proxy's or the upstream's URL."""
+    url = quote(url.strip().partition("#")[0], safe=string.punctuation, errors="replace")
+    target = (None if url.startswith("/") else local_reference(url, upstream)) or origin_form(url)
+    if target is None:
+        raise UserError("expected a path that starts with /, or a URL that starts with http:// or https://")
+    return target
 
 
 def referenced_target(reference: str, target: str, host: str) -> str | None:

@@ -19,13 +19,34 @@ class Role(Enum):
 HANDLED = frozenset(
     b"host content-length expect cache-control pragma range if-range if-none-match if-modified-since".split()
 )
-HARMLESS = (
-    "user-agent via x-forwarded-for x-real-ip priority "
-    "traceparent tracestate b3 x-b3-* uber-trace-id sentry-trace newrelic x-datadog-* x-ot-span-context "
-    "x-amzn-trace-id x-cloud-trace-context grpc-trace-bin cf-ray "
-    "x-request-id request-id x-correlation-id correlation-id x-request-start postman-token "
-    "x-envoy-attempt-count x-envoy-expected-rq-timeout-ms"
-).split()
+HARMLESS = [
+    "user-agent",
+    "via",
+    "x-forwarded-for",
+    "x-real-ip",
+    "priority",
+    "traceparent",
+    "tracestate",
+    "b3",
+    "x-b3-*",
+    "uber-trace-id",
+    "sentry-trace",
+    "newrelic",
+    "x-datadog-*",
+    "x-ot-span-context",
+    "x-amzn-trace-id",
+    "x-cloud-trace-context",
+    "grpc-trace-bin",
+    "cf-ray",
+    "x-request-id",
+    "request-id",
+    "x-correlation-id",
+    "correlation-id",
+    "x-request-start",
+    "postman-token",
+    "x-envoy-attempt-count",
+    "x-envoy-expected-rq-timeout-ms",
+]
 _ALWAYS_KEYED = ["forwarded", "x-forwarded-host", "x-forwarded-proto"]
 _CREDENTIAL = re.compile(
     rb"authori[sz]ation|authenticat|cookie|(api|access|app|application|client|subscription|functions)[-_]?key"

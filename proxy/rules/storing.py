@@ -34,6 +34,15 @@ class Terms:
     if_error: float | None  # None leaves it to the route
 
 
+def is_error(status: int) -> bool:
+    """Whether a status speaks of the upstream's health rather than of the resource."""
+    return status >= 500 or status == 429
+
+
+def is_stream(fields: Fields) -> bool:
+    return media_type(fields) in _STREAMS
+
+
 def judge(ask: Ask, status: int, fields: Fields, wall: float) -> Terms | Reason:
     settings = ask.settings
     directives, targeted = response_directives(fields)
@@ -103,7 +112,7 @@ def _refusal(ask: Ask, status: int, fields: Fields, directives: Directives) -> R
         return Reason.VARY_STAR
     if status in _NEVER or not 200 <= status <= 599:
         return Reason.STATUS
-    if media_type(fields) in _STREAMS:
+    if is_stream(fields):
         return Reason.STREAM
     return None
 

@@ -48,15 +48,18 @@ async def _primary(url: RedisUrl, settings: Settings) -> tuple[str, int]:
         await asyncio.gather(*(each.aclose() for each in sentinel.sentinels))
 
 
-async def connect(url: RedisUrl, settings: Settings, meta_key: bytes, stack: AsyncExitStack) -> tuple[Client, Redis]:
+async def connect(
+    url: RedisUrl, settings: Settings, meta_key: bytes, stack: AsyncExitStack
+) -> tuple[Client, Redis]:
     """A client for commands and one for the subscription. Secrets are read anew, so they can rotate."""
     secret = settings.redis_password_file
     login = {"username": url.username, "password": read_secret(secret) if secret else url.password}
-    options = _options(url, settings) | login
+    options: dict[str, Any] = _options(url, settings) | login
     if url.topology == "cluster":
         nodes = [ClusterNode(node.host, node.port) for node in url.nodes]
         # Until it is connected no request waits on it, and a frozen seed must not hold up the next.
-        async with RedisCluster(startup_nodes=nodes, **options | {"socket_timeout": 0.3}) as scout:
+        impatient: dict[str, Any] = options | {"socket_timeout": 0.3}
+        async with RedisCluster(startup_nodes=nodes, **impatient) as scout:
             home = scout.get_node_from_key(meta_key.decode())
         assert home is not None
         cluster = RedisCluster(host=home.host, port=home.port, **options)

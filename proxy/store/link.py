@@ -72,7 +72,9 @@ class Link:
         for batcher in self._batchers:
             await batcher.flushed()
 
-    def call(self, script: scripts.Script, *arguments: bytes | int, slow: bool = False) -> "asyncio.Future[Any]":
+    def call(
+        self, script: scripts.Script, *arguments: bytes | int, slow: bool = False
+    ) -> "asyncio.Future[Any]":
         """The reply, or None if Redis is away. `slow` is for what no request waits on."""
         command: Command = (*script.call, *arguments)
         if self._batchers:
@@ -89,7 +91,8 @@ class Link:
         if self.up:
             if self._next_beat is None:
                 self._next_beat = asyncio.get_running_loop().create_future()
-            beat, _ = self._next_beat, self.hurry()
+            beat = self._next_beat
+            self.hurry()
             for _ in range(6):  # in steps, so that a busy loop does not use up Redis's time
                 if (await asyncio.wait([beat], timeout=self._settings.redis_timeout / 6))[0]:
                     return

@@ -21,11 +21,12 @@ _MOST_ALIASES = 4
 class Resource:
     """One URL's entries, and the lookups and fetches that are under way for it."""
 
-    __slots__ = ("groups", "id", "selector", "watches")
+    __slots__ = ("groups", "id", "resync_at", "selector", "watches")
 
     def __init__(self, resource: bytes) -> None:
         self.id = resource
         self.selector: Selector = STRICT  # of the latest response: the best guess at the next one's
+        self.resync_at = -math.inf  # until then, an entry that is never fresh is refetched without Redis
         self.groups: dict[bytes, list[Held]] = {}
         self.watches: list[Watch] = []
 

@@ -99,7 +99,9 @@ class SharedTier:
         if reply[0] == b"guess":
             return Selector.unpack(reply[1])
         state, generation, now, began, valid, data, left, damaged = reply
-        return Claim(resource, key, token, State(state), generation, now, began, valid, data, left / 1e3, damaged)
+        return Claim(
+            resource, key, token, State(state), generation, now, began, valid, data, left / 1e3, damaged
+        )
 
     def extend(self, claim: Claim) -> None:
         lock = self._keys(claim.resource, claim.key)[2]
@@ -163,10 +165,18 @@ class SharedTier:
 
     async def invalidate(self, resource: bytes, slow: bool) -> bool:
         head, message = self._keys(resource, b"")[0], Event.INVALIDATED + self.link.instance + resource
-        return await self.link.call(scripts.INVALIDATE, head, self.link.channel, message, slow=slow) is not None
+        return (
+            await self.link.call(scripts.INVALIDATE, head, self.link.channel, message, slow=slow) is not None
+        )
 
     async def ban(self, bans: list[bytes], after: int, slow: bool) -> bool:
-        arguments = (after, MOST_BANS, self.link.channel, Event.BANNED + self.link.instance, *bans)
+        arguments: list[bytes | int] = [
+            after,
+            MOST_BANS,
+            self.link.channel,
+            Event.BANNED + self.link.instance,
+            *bans,
+        ]
         return await self.link.call(scripts.BAN, self.link.meta + b":bans", *arguments, slow=slow) is not None
 
     def _route_key(self, name: str) -> bytes:
@@ -183,5 +193,7 @@ class SharedTier:
         return reply is not None and bool(reply[0] == token)
 
     async def share_wild(self, new: set[str]) -> set[str] | None:
-        reply = await self.link.call(scripts.WILD, self.link.meta + b":wild", *map(text_bytes, new), slow=True)
+        reply = await self.link.call(
+            scripts.WILD, self.link.meta + b":wild", *map(text_bytes, new), slow=True
+        )
         return None if reply is None else {place.decode(errors="replace") for place in reply}

@@ -7,7 +7,7 @@ that could change a copy's standing, so that a hit need only compare two numbers
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from proxy import logs
 from proxy.clock import Clock
@@ -62,6 +62,11 @@ class Store:
         held.until = min(held.sent + held.ttl, self.trusted_until(held))
         held.wire_until = -math.inf
 
+    def resettle(self) -> None:
+        """Routes have changed, so every request finds its entry anew and every copy is reviewed."""
+        self.memory.forget_aliases()
+        self.version += 1
+
     def trusted_until(self, held: Held) -> float:
         if held.purged or held.epoch != self.epoch:
             return -math.inf
@@ -77,11 +82,13 @@ class Store:
     def overtaken(self, watch: Watch, ask: Ask, tags: tuple[bytes, ...] | None) -> bool:
         return watch.overtaken or self.bans.cover(watch.stamp, ask.place, tags)
 
-    async def invalidate(self, resource: bytes) -> bool:
-        """Purge one URL. Returns whether every instance will hear of it."""
-        self._invalidate_here(resource)
-        shared = await self._share([Purge(False, resource)])
-        self._invalidate_here(resource)  # a lookup that ran meanwhile may have brought the entry back
+    async def invalidate(self, resources: Collection[bytes]) -> bool:
+        """Purge URLs. Returns whether every instance will hear of it."""
+        for resource in resources:
+            self._invalidate_here(resource)
+        shared = await self._share([Purge(False, resource) for resource in resources])
+        for resource in resources:  # a lookup that ran meanwhile may have brought an entry back
+            self._invalidate_here(resource)
         return shared
 
     async def ban(self, bans: list[bytes]) -> bool:

@@ -1,0 +1,43 @@
+# Needs only Python 3.11 or later. Every target installs what it uses into .venv, from the lock files.
+PYTHON ?= python3
+BIN := .venv/bin
+COMPILE := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
+
+.PHONY: run test lint bench soak lock clean
+
+# The demo; or with UPSTREAM=URL, the proxy in front of that API. ARGS holds further flags.
+run: .venv/runtime.installed
+	$(BIN)/bestby $(if $(UPSTREAM),serve --upstream '$(UPSTREAM)',demo) $(ARGS)
+
+test: .venv/dev.installed
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict proxy
+
+# Needs nginx, varnishd and wrk on the PATH.
+bench: .venv/dev.installed
+	$(BIN)/python -m benchmarks.bench $(ARGS)
+
+soak: .venv/dev.installed
+	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+# Needs uv. Run it after changing a dependency in pyproject.toml.
+lock:
+	$(COMPILE) pyproject.toml -o requirements/runtime.txt
+	$(COMPILE) pyproject.toml --group dev -c requirements/runtime.txt -o requirements/dev.txt
+	$(COMPILE) --group deploy -c requirements/dev.txt -o requirements/deploy.txt
+
+clean:
+	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache .hypothesis dist
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("bestby needs Python 3.11 or later; try make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/%.installed: requirements/%.txt pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --require-hashes -r $<
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --editable .
+	touch $@

@@ -1,0 +1,72 @@
+"""`bestby serve`: runs the proxy until a signal ends it."""
+
+import argparse
+import asyncio
+import gc
+import resource
+import signal
+from collections.abc import Callable
+from contextlib import suppress
+
+import uvloop
+
+from proxy import logs
+from proxy.config import Settings
+from proxy.config.files import check_files
+from proxy.errors import UserError
+from proxy.server.app import App
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s --upstream URL [--redis URL] [--budget SHARE] [--config FILE] [more settings]"
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    if settings.upstream is None:
+        raise UserError("no upstream: give --upstream URL, BESTBY_UPSTREAM, or upstream in the config file")
+    if settings.upstream.address in (settings.listen, settings.admin):
+        raise UserError(f"the upstream is bestby's own address, {settings.upstream.address}; change --listen")
+    check_files(settings)
+    logs.configure(settings.log_level, settings.log_format)
+    prepare_process(settings)
+    uvloop.run(_serve(settings, args.read_settings))
+    return 0
+
+
+def prepare_process(settings: Settings) -> None:
+    import scipy.special  # noqa: F401  # now, rather than while the first request waits
+
+    wanted = settings.max_connections + settings.max_upstream_requests + 256
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, allowed), hard))
+    if 0 < (limit := resource.getrlimit(resource.RLIMIT_NOFILE)[0]) < wanted:
+        logs.warning("the open-file limit is under what max_connections needs", limit=limit, needed=wanted)
+    # Entries live long and hold no garbage cycles, so the collector need not walk them often.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
+
+
+async def _serve(settings: Settings, read_settings: Callable[[], Settings]) -> None:
+    app, loop = App(settings), asyncio.get_running_loop()
+    stops: asyncio.Queue[None] = asyncio.Queue()
+
+    def reload() -> None:
+        if app.reload(read_settings):
+            logs.configure(app.settings.log_level, app.settings.log_format)
+
+    loop.add_signal_handler(signal.SIGHUP, reload)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stops.put_nowait, None)
+    await app.start()
+    try:
+        await stops.get()
+        # A second signal cuts the drain short.
+        waits = [asyncio.create_task(app.drain()), asyncio.create_task(stops.get())]
+        await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        for task in waits:
+            task.cancel()
+    finally:
+        await app.close()
+    logs.info("stopped")

@@ -1,0 +1,38 @@
+"""Loads the secrets and TLS files that settings name, so that a wrong one is reported at start."""
+
+import ssl
+
+from proxy.config.settings import Settings
+from proxy.config.text import read_secret
+from proxy.errors import UserError
+
+
+def client_context(settings: Settings, peer: str) -> ssl.SSLContext:
+    """`peer` is "upstream" or "redis"."""
+    authority, certificate, key = (getattr(settings, f"{peer}_{part}") for part in ("ca", "cert", "key"))
+    place = f"{peer}_ca: cannot use {authority}"
+    try:
+        context = ssl.create_default_context(cafile=authority)
+        if certificate:
+            place = f"{peer}_cert: cannot use {certificate}" + (f" with {key}" if key else "")
+            context.load_cert_chain(certificate, key, password="")  # never prompt
+    except ssl.SSLError:
+        raise UserError(f"{place}: expected PEM, and with a certificate its unencrypted key") from None
+    except OSError as error:
+        raise UserError(f"{place}: {error.strerror}") from None
+    return context
+
+
+def admin_token(settings: Settings) -> str | None:
+    return read_secret(settings.admin_token_file) if settings.admin_token_file else settings.admin_token
+
+
+def check_files(settings: Settings) -> None:
+    for path in (settings.admin_token_file, settings.redis_password_file, settings.sentinel_password_file):
+        if path:
+            read_secret(path)
+    for peer, url, scheme in (("upstream", settings.upstream, "https"), ("redis", settings.redis, "rediss")):
+        if getattr(settings, f"{peer}_ca") or getattr(settings, f"{peer}_cert"):
+            if url is not None and not url.tls:
+                raise UserError(f"{peer}_ca and {peer}_cert need a URL that starts with {scheme}")
+            client_context(settings, peer)

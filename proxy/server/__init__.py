@@ -1,0 +1,1 @@
+"""The two listeners, and the process around them."""

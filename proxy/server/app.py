@@ -1,0 +1,184 @@
+"""One running bestby: starts the parts, keeps house once a second, reloads and drains."""
+
+import asyncio
+import os
+import random
+import socket
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
+
+from proxy import logs
+from proxy.clock import Clock
+from proxy.config import Settings
+from proxy.config.addresses import Address
+from proxy.config.files import admin_token
+from proxy.config.settings import PROCESS_SPECS
+from proxy.engine.cache import Cache
+from proxy.engine.engine import Engine
+from proxy.errors import UserError
+from proxy.server.access import AccessLog
+from proxy.server.admin import Admin
+from proxy.server.front import Front
+from proxy.tasks import Tasks
+
+_RELOADABLE = ("admin_token", "admin_token_file", "log_level", "log_format")
+_IDLE_GRACE = 0.5  # for a request that is already on its way over an idle connection
+_BACKLOG = 4096
+
+
+class App:
+    def __init__(
+        self, settings: Settings, clock: Clock | None = None, rng: random.Random | None = None
+    ) -> None:
+        self.settings, self.clock = settings, clock or Clock()
+        self.ready = False
+        self.cache = Cache(settings, self.clock, rng or random.Random())
+        self.engine = Engine(self.cache)
+        self.admin = Admin(self)
+        self.access_log = AccessLog(settings.access_log, self.clock) if settings.access_log else None
+        self.front = Front(self.engine, self.access_log)
+        self._chores = Tasks()
+        self._stack = AsyncExitStack()
+
+    async def start(self) -> None:
+        """Afterwards `address` and `admin_address` hold the ports that were really bound."""
+        try:
+            await self._start()
+        except BaseException:
+            await self.close()
+            raise
+
+    async def _start(self) -> None:
+        settings, store, stack = self.settings, self.cache.store, self._stack
+        if self.access_log is not None:
+            stack.push_async_callback(self.access_log.close)
+        stack.push_async_callback(store.link.close)
+        if store.has_redis:
+            await store.link.start()
+        stack.callback(self.cache.upstream.close_idle, 0)
+        stack.push_async_callback(self.cache.tasks.cancel)
+
+        await self.admin.runner.setup()
+        stack.push_async_callback(self.admin.runner.cleanup)
+        assert self.admin.runner.server is not None
+        self._listener, self.address = await self._listen("listen", self.front.connection)
+        _, self.admin_address = await self._listen("admin", self.admin.runner.server)
+
+        stack.push_async_callback(self._chores.cancel)
+        for chore in (self.tick, self.share, *([self.access_log.flush] if self.access_log else [])):
+            self._chores.spawn(_every_second(chore))
+        self.ready = True
+        upstream = str(settings.upstream)
+        logs.info("ready", listen=str(self.address), admin=str(self.admin_address), upstream=upstream)
+
+    async def _listen(
+        self, name: str, protocol: Callable[[], asyncio.Protocol]
+    ) -> tuple[asyncio.Server, Address]:
+        wanted: Address = getattr(self.settings, name)
+        try:
+            loop = asyncio.get_running_loop()
+            server = await loop.create_server(protocol, wanted.host, wanted.port, backlog=_BACKLOG)
+        except OSError as error:
+            known = error.errno and not isinstance(error, socket.gaierror)
+            cause = os.strerror(error.errno or 0) if known else error.strerror or str(error)
+            raise UserError(f"--{name}: cannot listen on {wanted}: {cause}") from None
+        self._stack.callback(server.close)
+        return server, Address(wanted.host, server.sockets[0].getsockname()[1])
+
+    async def tick(self) -> None:
+        cache, wall = self.cache, self.clock.wall()
+        self.front.sweep()
+        if cache.routes.retire():
+            cache.store.resettle()
+        for state in cache.routes.states.values():
+            state.count(wall)
+        cache.store.memory.trim(keep=1)
+        cache.upstream.close_idle()
+        self.admin.status.tick()
+
+    async def share(self) -> None:
+        if self.cache.store.link.up:
+            await self.cache.routes.share()
+            await self.cache.store.shared.adapt_lease()
+
+    def gauges(self) -> Iterator[tuple[str, str, float]]:
+        store = self.cache.store
+        yield "memory_bytes", "The size of the memory tier", store.memory.size
+        yield "memory_entries", "Entries in the memory tier", len(store.memory.entries)
+        yield "client_connections", "Open client connections", len(self.front.connections)
+        yield "upstream_requests_in_flight", "Upstream requests under way", self.cache.upstream.under_way
+        yield "tasks", "Tasks on the event loop", len(asyncio.all_tasks())
+        if store.has_redis:
+            yield "redis_up", "1 while Redis is connected and takes writes", store.link.up
+            yield (
+                "redis_footprint_bytes",
+                "The estimated size of the entries in Redis",
+                store.shared.footprint,
+            )
+            yield "lease_seconds", "How long Redis keeps an idle entry", store.shared.lease.seconds
+            yield (
+                "pending_purges",
+                "Purges and writes that Redis has yet to hear of",
+                len(store.journal.pending),
+            )
+
+    def reload(self, read: Callable[[], Settings]) -> bool:
+        """Take over new routes and route settings, or keep the old ones if the new are wrong."""
+        if self.access_log is not None:
+            self._chores.spawn(self.access_log.reopen())
+        try:
+            new = read()
+            token = admin_token(new)
+        except UserError as error:
+            self.cache.stats.reloads["refused"] += 1
+            logs.warning("the new settings are wrong, and the old ones stay", cause=str(error))
+            return False
+        changed = [name for name in PROCESS_SPECS if getattr(new, name) != getattr(self.settings, name)]
+        if fixed := [name for name in changed if name not in _RELOADABLE]:
+            logs.warning("some settings change only at a restart", settings=fixed)
+        taken = {name: getattr(new, name) for name in (*_RELOADABLE, "defaults", "routes")}
+        self.settings, self.admin.token = replace(self.settings, **taken), token
+        self.cache.routes.reload(self.settings)
+        self.cache.store.resettle()
+        self.cache.stats.reloads["applied"] += 1
+        logs.info("reloaded", routes=len(new.routes))
+        return True
+
+    async def drain(self) -> None:
+        """Turn unready, stop accepting, and let the requests under way finish."""
+        front, loop = self.front, asyncio.get_running_loop()
+        self.ready, front.draining = False, True
+        logs.info("draining", connections=len(front.connections))
+        await asyncio.sleep(max(self.settings.drain_delay, 0.01))  # what the kernel has accepted is taken in
+        self._listener.close()
+        await asyncio.sleep(0.01)
+        deadline = loop.time() + self.settings.drain_timeout
+        while not await front.emptied(min(_IDLE_GRACE, deadline - loop.time())):
+            front.close_idle()
+            if loop.time() >= deadline:
+                logs.warning("drain_timeout has passed; cutting off", connections=len(front.connections))
+                break
+        with suppress(TimeoutError):
+            async with asyncio.timeout(max(0.0, min(1.0, deadline - loop.time()))):
+                await self.cache.tasks.finished()
+                await self.tick()
+                await self.share()
+
+    async def close(self) -> None:
+        """Ends whatever is left. Cancelled fetches release their locks before the link closes."""
+        self.ready = False
+        await asyncio.gather(*(connection.cut() for connection in self.front.connections))
+        await self.front.emptied(1)
+        await self._stack.aclose()
+        if pending := len(self.cache.store.journal.pending):
+            logs.warning("stopping with purges or writes that Redis never heard of", count=pending)
+
+
+async def _every_second(chore: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        await asyncio.sleep(1)
+        try:
+            await chore()
+        except Exception as error:  # one failure must not end the housekeeping
+            logs.bug("housekeeping failed", error)

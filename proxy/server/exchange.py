@@ -1,0 +1,179 @@
+"""One request on the ordinary path: check it, hand it to the engine, and write the reply."""
+
+import asyncio
+import math
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import cast
+
+from aiohttp import HttpVersion11, web
+
+from proxy import logs
+from proxy.config.settings import Post
+from proxy.engine import replies
+from proxy.engine.replies import Reply
+from proxy.engine.upstream import Client
+from proxy.engine.wire import Response, UpstreamError
+from proxy.rules.fields import Headers, serialise
+from proxy.rules.paths import loose_path, origin_form, plain_path
+from proxy.rules.reasons import Reason
+from proxy.rules.request import Ask
+from proxy.server import tunnel
+from proxy.server.connection import ClientError, Connection
+
+_LARGEST_KEYED_BODY = 2**20
+
+
+def checked_target(method: str, raw: str, base: str) -> str | None:
+    """The target to forward; None if it is not one within the upstream's URL."""
+    if raw == "*":
+        return raw
+    target = None if method == "CONNECT" else origin_form(raw)
+    if target is not None and base and loose_path(plain_path(target.partition("?")[0]))[1]:
+        return None
+    return target
+
+
+class Exchange:
+    __slots__ = ("_answered", "_connection", "_expects", "_front", "_request", "_sent")
+
+    def __init__(self, request: web.BaseRequest) -> None:
+        self._request = request
+        self._connection = cast(Connection, request.protocol)
+        self._front = self._connection.front
+        self._answered = self._expects = False
+        self._sent = 0
+
+    async def run(self) -> web.StreamResponse:
+        request, connection, front = self._request, self._connection, self._front
+        if connection.ending:
+            return connection.finish(False)
+        connection.begin(request.content if request.body_exists else None)
+        began, ask, keep_alive = front.now(), None, request.keep_alive
+        try:
+            ask, client = await self._read()
+            if "Upgrade" in request.headers and tunnel.is_asked_for(request):
+                reply = await front.engine.upgrade(ask, client, tunnel.UPGRADE)
+            else:
+                reply = await front.engine.respond(ask, client)
+        except ClientError as error:
+            front.stats.refusals[error.reason] += 1
+            reply, keep_alive = replies.error(error.reason, request.method), False
+        except ConnectionError:
+            raise
+        except Exception as error:
+            logs.bug("a request failed", error)
+            reply, keep_alive = replies.error(Reason.INTERNAL, request.method), False
+
+        self._answered = True
+        try:
+            keep_alive = await self._write(reply, keep_alive)
+        except (UpstreamError, ClientError) as error:
+            if ask is not None and isinstance(error, UpstreamError):
+                front.engine.cut_off(ask, reply, error.reason)
+            keep_alive, reply.reason = False, error.reason
+            await connection.cut()
+        finally:
+            if reply.rest is not None:
+                reply.rest.close()
+            if front.access_log is not None:
+                front.access_log.write(request.method, ask, reply, self._sent, front.now() - began)
+        return connection.finish(keep_alive)
+
+    async def _read(self) -> tuple[Ask, Client]:
+        request, front = self._request, self._front
+        method, raw, headers = request.method, request.raw_path, request.raw_headers
+        if front.head_size(raw, headers) > front.settings.max_header_size:
+            raise ClientError(Reason.HEAD_TOO_LARGE)
+        target = checked_target(method, raw, front.base)
+        if target is None or request.version.major != 1:
+            raise ClientError(Reason.BAD_REQUEST)
+        reader = front.engine.cache.routes.reader
+        client = Client(self._connection.address, None, self._interim)
+        if not request.body_exists:
+            return reader.ask(method, target, headers), client
+
+        codings = request.headers.getall("Transfer-Encoding", None)
+        if codings and ([c.lower() for c in codings] != ["chunked"] or request.version < HttpVersion11):
+            raise ClientError(Reason.BAD_REQUEST)
+        self._expects = request.headers.get("Expect", "").lower() == "100-continue"
+        parts: list[bytes] = []
+        wanted = method == "POST" and reader.place(target).route.settings.post is not Post.BYPASS
+        if request.content.is_eof() or (wanted and (request.content_length or 0) <= _LARGEST_KEYED_BODY):
+            size = 0
+            while size <= _LARGEST_KEYED_BODY and (part := await self._part()):
+                parts.append(part)
+                size += len(part)
+            if size <= _LARGEST_KEYED_BODY:
+                return reader.ask(method, target, headers, b"".join(parts)), client
+        client.body = self._body(parts)
+        return reader.ask(method, target, headers, None), client
+
+    async def _part(self) -> bytes:
+        connection, front = self._connection, self._front
+        if self._expects:
+            self._expects = False
+            if not self._request.content.is_eof():
+                self._interim(100, b"Continue", [])
+        connection.deadline = front.now() + front.settings.client_timeout
+        try:
+            return await self._request.content.readany()
+        except (ClientError, ConnectionError):
+            raise
+        except Exception:
+            raise ClientError(Reason.BAD_REQUEST) from None
+        finally:
+            if connection.busy and connection.body is self._request.content:
+                connection.deadline = math.inf
+
+    async def _body(self, parts: list[bytes]) -> AsyncIterator[bytes]:
+        while parts:
+            yield parts.pop(0)
+        while part := await self._part():
+            yield part
+
+    def _interim(self, status: int, phrase: bytes, headers: Headers) -> None:
+        """A fetch may outlive its request, and must then write nothing."""
+        if not self._answered and self._request.version >= HttpVersion11 and not self._connection.writable:
+            with suppress(ConnectionError):
+                self._connection.write(b"HTTP/1.1 %d %b\r\n%b\r\n" % (status, phrase, serialise(headers)))
+
+    async def _write(self, reply: Reply, keep_alive: bool) -> bool:
+        """Returns whether the connection may carry another request."""
+        request, connection = self._request, self._connection
+        head, body, rest = reply.head, reply.body, reply.rest
+        if reply.status == 101:
+            connection.write(head + b"\r\n", body)
+            if rest is not None:
+                await tunnel.relay(connection, cast(Response, rest))
+            return False
+
+        modern, chunked = request.version >= HttpVersion11, False
+        if not reply.sized and request.method != "HEAD":
+            if rest is None:
+                head += b"Content-Length: %d\r\n" % len(body)
+            elif modern:
+                head, chunked = head + b"Transfer-Encoding: chunked\r\n", True
+            else:
+                keep_alive = False
+        if (self._front.draining and not connection.queued) or (
+            connection.body and not connection.body.is_eof()
+        ):
+            keep_alive = False
+        if not keep_alive:
+            head += b"Connection: close\r\n"
+        elif not modern:
+            head += b"Connection: keep-alive\r\n"
+        head += b"\r\n"
+
+        while True:
+            self._sent += len(body)
+            connection.write(head, b"%x\r\n%b\r\n" % (len(body), body) if chunked and body else body)
+            if connection.writable is not None:
+                await asyncio.shield(connection.writable)
+            if rest is None or not (body := await rest.read()):
+                break
+            head = b""
+        if chunked:
+            connection.write(b"0\r\n\r\n")
+        return keep_alive

@@ -1,0 +1,96 @@
+"""The hit lane: a plain request for a fresh entry in memory gets one write, with no task and no Redis call.
+
+It holds no responses and makes no decisions: it asks the engine, and leaves everything else to the
+ordinary handler. It answers only while nothing is queued, being handled or waiting to be sent, so
+order and back-pressure hold.
+
+When one read was exactly one request, its bytes become an alias of the entry. The same bytes, arriving
+where the parser is known to be between requests, would parse the same way, and so skip the parser.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from aiohttp import HttpVersion11
+from aiohttp.streams import EMPTY_PAYLOAD
+
+from proxy.engine.replies import Reply
+from proxy.freshness import Action
+from proxy.metrics import Result
+from proxy.rules.request import Ask
+from proxy.server.connection import ONE_WRITE, Connection
+from proxy.server.exchange import checked_target
+from proxy.server.tap import Message, Tap
+from proxy.store.memory import Held
+
+if TYPE_CHECKING:
+    from proxy.server.front import Front
+
+_LONGEST_ALIAS = 2048
+_NONE = Action.NONE
+
+
+class LaneConnection(Connection):
+    def __init__(self, front: "Front") -> None:
+        super().__init__(front)
+        self._tap = Tap(self, self._take)
+        self._engine, self._now = front.engine, front.now
+        self._memory = front.engine.cache.store.memory
+        self._aliases = self._memory.aliases
+        self._idle_timeout = front.settings.idle_timeout
+        # Asked for by a hit on an alias, which has been answered; it takes the parsed request to start it.
+        self._action: Action | None = None
+
+    def _is_free(self) -> bool:
+        return not (self.busy or self.queued or self.ending or self.writable or self.front.draining)
+
+    def data_received(self, data: bytes) -> None:
+        held = self._aliases.get(data) if len(data) <= _LONGEST_ALIAS else None
+        if held is not None and self._tap.between and self._is_free():
+            action = self._answer(held)
+            if action is _NONE:
+                return
+            self._action = action
+        super().data_received(data)
+
+    def _answer(self, held: Held) -> Action | None:
+        now = self._now()
+        action = self._engine.quick_hit(held, now)
+        if action is not None:
+            self.deadline, body = now + self._idle_timeout, held.entry.body
+            if len(body) <= ONE_WRITE:
+                self.socket.write(held.wire + body)
+            else:
+                self.socket.writelines((held.wire, body))
+        return action
+
+    def _take(self, messages: Sequence[Message], whole: bytes | None) -> int:
+        engine, log = self._engine, self.front.access_log
+        for taken, message in enumerate(messages):
+            action, self._action = self._action, None
+            ask = self._plain(message) if action is not None or self._is_free() else None
+            held = None if ask is None else engine.quick_find(ask)
+            if action is None and held is not None:
+                action = self._answer(held)
+            if action is None:
+                return taken
+            if ask is None or held is None:
+                continue
+            if action is not _NONE:
+                engine.refresh(ask, self.address, held, action)
+            if log is not None:
+                log.write(
+                    "GET", ask, Reply(held.entry.status, b"", result=Result.HIT), len(held.entry.body), 0
+                )
+            elif whole is not None and len(whole) <= _LONGEST_ALIAS and not ask.credentialed:
+                self._memory.alias(held, whole)
+        return len(messages)
+
+    def _plain(self, message: Message) -> Ask | None:
+        head, body = message
+        if head.method != "GET" or body is not EMPTY_PAYLOAD or head.should_close or head.upgrade:
+            return None
+        target = checked_target("GET", head.path, self.front.base)
+        if target is None or head.version != HttpVersion11 or self.socket.is_closing():
+            return None
+        return self._engine.cache.routes.reader.ask("GET", target, head.raw_headers)

@@ -1,0 +1,89 @@
+"""bestby inside the test's own event loop, on real sockets, with a clock that the test moves."""
+
+import asyncio
+import json
+import time
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from proxy.clock import Clock
+from tests.support.client import Client, once
+
+
+class HandClock:
+    """Stands still, but for a microsecond at every look, until the test advances it."""
+
+    def __init__(self):
+        self._now, self._offset = 1000.0, time.time() - 1000.0
+
+    def now(self):
+        self._now += 1e-6
+        return self._now
+
+    def wall(self):
+        return self._now + self._offset
+
+    def advance(self, seconds):
+        self._now += seconds
+
+    def injected(self):
+        return Clock(self.now, self.wall)
+
+
+async def until(condition, seconds=10):
+    """A barrier on a state that has no event of its own."""
+    async with asyncio.timeout(seconds):
+        while not condition():
+            await asyncio.sleep(0.002)
+
+
+class Proxy:
+    def __init__(self, app):
+        self.app, self.cache, self.store = app, app.cache, app.cache.store
+        self.port, self.admin_port = app.address.port, app.admin_address.port
+        self.clients = []
+
+    async def request(self, method, target, *args, **kwargs):
+        return await once(self.port, method, target, *args, **kwargs)
+
+    async def get(self, target="/", *args, **kwargs):
+        return await self.request("GET", target, *args, **kwargs)
+
+    def later(self, target="/", *args, **kwargs):
+        return asyncio.create_task(self.get(target, *args, **kwargs))
+
+    async def connect(self):
+        self.clients.append(client := await Client.connect(self.port))
+        return client
+
+    async def admin(self, target, body=None, **headers):
+        if body is None:
+            return await once(self.admin_port, "GET", target, **headers)
+        headers = {"content_type": "application/json"} | headers
+        return await once(self.admin_port, "POST", target, body=json.dumps(body), **headers)
+
+    async def purge(self, **what):
+        return await self.admin("/purge", what)
+
+    async def metric(self, name, **labels):
+        """The sum of the samples of bestby_<name> that have these labels."""
+        families = text_string_to_metric_families((await self.admin("/metrics")).text)
+        samples = [sample for family in families for sample in family.samples]
+        return sum(
+            s.value for s in samples if s.name == f"bestby_{name}" and labels.items() <= s.labels.items()
+        )
+
+    async def waiting(self, count):
+        """Until this many requests have joined another's fetch."""
+        flights = self.app.engine.flights
+        await until(lambda: sum(len(flight.waiters) for flight in flights.values()) >= count)
+
+    async def settled(self):
+        """Until background fetches have ended, and Redis has what they stored."""
+        async with asyncio.timeout(10):
+            await self.cache.tasks.finished()
+            await self.store.link.flushed()
+
+    async def heard(self):
+        """Until everything that other instances have published so far has arrived."""
+        await self.store.link.catch_up()
