@@ -1,6 +1,16 @@
-"""One process's tally of the hits on one stored response."""
+"""One process's record of the hits on one stored response, and what they call for."""
 
+import math
+import random
 from enum import Enum
+
+from proxy.freshness import xfetch
+from proxy.freshness.audits import Audits, hits_until_audit
+from proxy.freshness.hazard import Forecast
+from proxy.freshness.waves import Waves
+
+FREE_HITS = 2  # a copy's first hits never cause an upstream call
+_ALARMING = 0.3  # a wave's chance of having changed a key, from which the key is refreshed
 
 
 class Action(Enum):
@@ -13,18 +23,61 @@ _NONE = Action.NONE
 
 
 class Copy:
-    __slots__ = ("ages", "booked", "due", "hits", "rate")
+    __slots__ = (
+        *("_audit_at", "_audits", "_due", "_fetch_time", "_heeded", "_rng", "_waves"),
+        *("affinity", "ages", "audit_chance", "booked", "booked_hits", "born", "forecast", "foretold"),
+        *("hits", "last", "level", "modelled", "refreshing", "ttl"),
+    )
 
-    def __init__(self, rate: float, due: float) -> None:
-        self.rate = rate
-        self.due = due
-        self.hits = 0
-        self.ages = 0.0
-        self.booked = 0.0
+    def __init__(
+        self,
+        forecast: Forecast,
+        waves: Waves,
+        audits: Audits,
+        rng: random.Random,
+        *,
+        born: float,
+        now: float,
+        ttl: float,
+        fetch_time: float,
+        affinity: float,
+        audit_chance: float,
+        level: float | None,
+    ) -> None:
+        self.forecast, self.affinity = forecast, affinity
+        self.born, self.ttl = born, ttl
+        self.level = level  # of the feedback; None if the upstream stated the lifetime
+        self.audit_chance = audit_chance
+        self.hits = self.booked_hits = 0
+        self.ages = self.last = 0.0  # the sum of the hits' ages, and the latest
+        self.booked = self.foretold = 0.0  # what the meter has counted for it so far
+        self.refreshing = False
+        self._waves, self._audits, self._rng, self._fetch_time = waves, audits, rng, fetch_time
+        self._due = xfetch.window_start(ttl, fetch_time)
+        self._audit_at = FREE_HITS + hits_until_audit(audit_chance, rng)
+        self._heeded = waves.count - bool(waves.between(born, now))
 
     def hit(self, age: float) -> Action:
         self.hits += 1
         self.ages += age
-        if age < self.due or self.hits < 3:
+        self.last = age
+        if age < self._due and self.hits < self._audit_at and self._heeded == self._waves.count:
             return _NONE
-        return Action.EARLY
+        return self._decide(age)
+
+    def _decide(self, age: float) -> Action:
+        if self.hits <= FREE_HITS or self.refreshing:
+            return _NONE
+        if self.hits >= self._audit_at:
+            self._audit_at = math.inf
+            if age < self.ttl and self._audits.spend():
+                return Action.AUDIT
+        if self._heeded != self._waves.count:
+            if self.level is not None and self._waves.chance(self.born, math.inf, self.affinity) > _ALARMING:
+                return Action.EARLY
+            self._heeded = self._waves.count
+        if age >= self._due:
+            n = self.hits * self._fetch_time / max(age, 1e-9)
+            if self._rng.random() < xfetch.refresh_chance(self.ttl - age, self._fetch_time, n):
+                return Action.EARLY
+        return _NONE

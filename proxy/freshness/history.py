@@ -1,30 +1,54 @@
-"""What is known of one key."""
+"""What is known of one key. It holds durations only, so clocks that disagree cannot harm it."""
 
-import math
 import struct
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-_HEAD = struct.Struct("<Bdd")
+_VERSION = 1
+_HEAD = struct.Struct("<BB11f")
 _SEEN = struct.Struct("<f?")
+_MOST_RECENT = 8
+_LARGEST = 1e30
 
 
 @dataclass(slots=True)
 class History:
-    changes: float = 0.0
+    """Every sum fades as newer evidence comes. A history is replaced, never changed."""
+
+    mood: int = 0  # how lively the route was at the last fetch
+    changes: float = 0.0  # the key's own changes, in `exposure` seconds
     exposure: float = 0.0
-    recent: Sequence[tuple[float, bool]] = ()
+    late_changes: float = 0.0  # the same, over the last few changes only
+    late_exposure: float = 0.0
+    quiet: float = 0.0  # seconds from the last change to the last fetch
+    waves: float = 0.0  # route-wide waves that it lived through, and those in which it changed
+    waves_joined: float = 0.0
+    requests: float = 0.0  # over all instances, in `request_time` seconds
+    request_time: float = 0.0
+    stale: float = 0.0  # stale responses, and those that the budget allowed
+    allowed: float = 0.0
+    seen: bytes = b""
+
+    @property
+    def recent(self) -> tuple[tuple[float, bool], ...]:
+        """The last few comparisons, oldest first, as (interval, changed)."""
+        return tuple(_SEEN.iter_unpack(self.seen))
+
+    def seen_with(self, interval: float, changed: bool) -> bytes:
+        return self.seen[-(_MOST_RECENT - 1) * _SEEN.size :] + _SEEN.pack(interval, changed)
 
     def pack(self) -> bytes:
-        return _HEAD.pack(1, self.changes, self.exposure) + b"".join(_SEEN.pack(*s) for s in self.recent)
+        rates = (self.changes, self.exposure, self.late_changes, self.late_exposure, self.quiet)
+        rest = (self.waves, self.waves_joined, self.requests, self.request_time, self.stale, self.allowed)
+        return _HEAD.pack(_VERSION, self.mood, *rates, *rest) + self.seen
 
     @classmethod
     def unpack(cls, data: bytes) -> "History":
-        try:
-            version, changes, exposure = _HEAD.unpack_from(data)
-            recent = tuple(_SEEN.iter_unpack(data[_HEAD.size :]))
-        except struct.error as error:
-            raise ValueError("a history of the wrong length") from error
-        if version != 1 or not all(0 <= n < math.inf for n in (changes, exposure, *(s[0] for s in recent))):
+        count, rest = divmod(len(data) - _HEAD.size, _SEEN.size)
+        if rest or not 0 <= count <= _MOST_RECENT or data[0] != _VERSION:
             raise ValueError("not a version 1 history")
-        return cls(changes, exposure, recent)
+        _, mood, *sums = _HEAD.unpack_from(data)
+        history = cls(mood, *sums)
+        history.seen = data[_HEAD.size :]
+        if not all(0 <= number < _LARGEST for number in (*sums, *(seen[0] for seen in history.recent))):
+            raise ValueError("a history with an impossible number")
+        return history

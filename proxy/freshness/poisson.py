@@ -1,7 +1,8 @@
 """Closed forms for a value that changes as a Poisson process. `y` is λt: the changes expected in a TTL."""
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 
 
 def stale_share(y: float) -> float:
@@ -18,7 +19,45 @@ def changes_per_ttl(budget: float) -> float:
         return math.inf
     if budget < 1e-3:  # W₀ is at its branch point here and loses every digit
         return budget * (2 + budget * (4 / 3 + budget * (10 / 9 + budget * 136 / 135)))
+    a = 1 / (1 - budget)
+    return a + _lambert_w(-a * math.exp(-a), 0)
+
+
+def changes_at_price(requests_per_change: float, price: float) -> float:
+    """The y that makes stale responses + price × upstream calls least, for a key with k = r/λ.
+
+    It solves 1 + k − e^(−y)(1 + k + ky) = price, as y = −c − W₋₁(−(c − price/k)·e^(−c)) with c = 1 + 1/k.
+    """
+    k = requests_per_change
+    if price >= 1 + k:
+        return math.inf  # a copy that is always stale costs less than the calls would
+    if k < 2e-3:  # e^(−c) is about to underflow
+        return -math.log1p(-price / (1 + k))
+    if price < 1e-6 * k:  # W₋₁ is at its branch point
+        return 2 * price / (1 + math.sqrt(1 + 2 * k * price))
+    c = 1 + 1 / k
+    return max(0.0, -c - _lambert_w(-(c - price / k) * math.exp(-c), -1))
+
+
+def first_change(y: float) -> float:
+    """How far through an interval its first change is expected, given that there was one."""
+    if y < 1e-3:
+        return 1 / 2 - y / 12
+    return 1 / y - (1 / math.expm1(y) if y < 40 else 0.0)
+
+
+def rate_range(rate: float, changes: float) -> tuple[float, float]:
+    """The central 90% of a Gamma posterior with this mean and shape (Wilson and Hilferty's cube)."""
+    centre, reach = 1 - 1 / (9 * changes), 1.645 / math.sqrt(9 * changes)
+    return rate * max(centre - reach, 0.05) ** 3, rate * (centre + reach) ** 3
+
+
+def _lambert_w(x: float, branch: int) -> float:
+    return float(_scipy_lambertw()(x, branch).real)
+
+
+@cache
+def _scipy_lambertw() -> Callable[[float, int], complex]:
     from scipy.special import lambertw  # a third of a second, which most commands need not pay
 
-    a = 1 / (1 - budget)
-    return a + float(lambertw(-a * math.exp(-a)).real)
+    return lambertw

@@ -19,6 +19,12 @@ class Outcome(NamedTuple):
     fetched: bool
 
 
+_FRESH_HIT = Outcome(True, False, False)
+_STALE_HIT = Outcome(True, True, False)
+_MISS = Outcome(False, False, True)
+_NONE = Action.NONE
+
+
 @dataclass(slots=True)
 class _Entry:
     learner: Learner
@@ -27,6 +33,7 @@ class _Entry:
     ttl: float
     history: History
     copy: Copy
+    purged: bool = False
 
 
 class VirtualCache:
@@ -43,26 +50,70 @@ class VirtualCache:
         stated_ttl: float | None = None,
         cap: float | None = None,
     ) -> Outcome:
+        """`stated_ttl` is a lifetime that replaces the learned one, and `cap` one that bounds it."""
         old = self._entries.get(key)
-        age = max(0.0, now - old.fetched) if old else 0.0
-        changed = old is not None and old.version != version
-        hit = old is not None and age < old.ttl
-        if old and hit and old.copy.hit(age) is Action.NONE:
-            return Outcome(True, changed, False)
-        history = learner.observe(old.history if old else None, changed=changed, interval=age, now=now)
-        ttl = learner.plan(history, now).ttl if stated_ttl is None else stated_ttl
-        ttl = ttl if cap is None else min(ttl, cap)
-        copy = learner.open(history, ttl=ttl, age=0, fetch_time=0, now=now, learned=stated_ttl is None)
-        if old:
-            old.learner.close(old.copy, changed=changed, interval=age, now=now)
-        self._entries[key] = _Entry(learner, version, now, ttl, history, copy)
-        self._entries.move_to_end(key)
-        if self._max_keys is not None and len(self._entries) > self._max_keys:
-            _, gone = self._entries.popitem(last=False)
-            gone.learner.close(gone.copy, changed=None, interval=0, now=now)
-        return Outcome(hit, hit and changed, True)
+        if old is None:
+            history = learner.observe(None, changed=False, interval=0, now=now)
+            self._store(learner, key, version, now, history, stated_ttl, cap)
+            return _MISS
+        if self._max_keys is not None:
+            self._entries.move_to_end(key)
+        if old.learner is not learner:
+            self._rehome(old, learner, now)
+
+        age, changed = max(0.0, now - old.fetched), old.version != version
+        hit, action = age < old.ttl, _NONE
+        if hit:
+            action = old.copy.hit(age)
+            if action is _NONE:
+                return _STALE_HIT if changed else _FRESH_HIT
+            learner.began(old.copy, action)
+
+        history = old.history
+        if old.purged:  # an announced change says nothing about unannounced ones
+            learner.close(old.copy, changed=None, interval=age, now=now)
+        else:
+            history = learner.observe(history, changed=changed, interval=age, now=now, copy=old.copy)
+            learner.close(old.copy, changed=changed, interval=age, now=now, audited=action is Action.AUDIT)
+        self._store(learner, key, version, now, history, stated_ttl, cap)
+        return Outcome(True, changed, True) if hit else _MISS
 
     def expire(self, key: Hashable) -> None:
         """After a write or a purge: the next request fetches, and what was learned is kept."""
         if entry := self._entries.get(key):
-            entry.ttl = 0.0
+            entry.ttl, entry.purged = 0.0, True
+
+    def clear(self, now: float) -> None:
+        """Let every copy go, so that its learner counts its hits."""
+        while self._entries:
+            self._evict(now)
+
+    def _store(
+        self,
+        learner: Learner,
+        key: Hashable,
+        version: Hashable,
+        now: float,
+        history: History,
+        stated_ttl: float | None,
+        cap: float | None,
+    ) -> None:
+        ttl = learner.plan(history, now).ttl if stated_ttl is None else stated_ttl
+        ttl = ttl if cap is None else min(ttl, cap)
+        copy = learner.open(history, ttl=ttl, age=0, fetch_time=0, now=now, learned=stated_ttl is None)
+        self._entries[key] = _Entry(learner, version, now, ttl, history, copy)
+        if self._max_keys is not None and len(self._entries) > self._max_keys:
+            self._evict(now)
+
+    def _evict(self, now: float) -> None:
+        _, gone = self._entries.popitem(last=False)
+        gone.learner.close(gone.copy, changed=None, interval=0, now=now)
+
+    @staticmethod
+    def _rehome(entry: _Entry, learner: Learner, now: float) -> None:
+        entry.learner.close(entry.copy, changed=None, interval=0, now=now)
+        age, learned = max(0.0, now - entry.fetched), entry.copy.level is not None
+        entry.learner = learner
+        entry.copy = learner.open(
+            entry.history, ttl=entry.ttl, age=age, fetch_time=0, now=now, learned=learned
+        )

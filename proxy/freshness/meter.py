@@ -1,0 +1,106 @@
+"""Estimates how many of the hits on each copy were stale."""
+
+import math
+from collections import OrderedDict, deque
+
+from proxy.freshness.audits import Audits
+from proxy.freshness.copies import FREE_HITS, Copy
+from proxy.freshness.feedback import Feedback
+from proxy.freshness.goal import Goal
+from proxy.freshness.tally import Kind, Tallies
+from proxy.freshness.waves import Waves
+
+_REVISABLE = 16  # changed copies that are judged again if they turn out to belong to a wave
+_ACCURACY_MEMORY = 200.0
+_SWEEP = 16
+
+
+def stale_hits(copy: Copy, waves: Waves, changed_by: float | None) -> float:
+    """Σ P(changed by the hit's age), given a change by the age `changed_by` if one was found."""
+    if not copy.hits:
+        return 0.0
+    chance, earlier, last = copy.forecast.chance, copy.hits - 1, copy.last
+    if changed_by is not None:
+        last = min(last, changed_by)
+    stale = at_last = chance(last)
+    if earlier:
+        # Two Gauss points, for hits spread evenly about their mean age.
+        mean = min(max(0.0, copy.ages - copy.last) / earlier, last)
+        spread = min(mean, last - mean) * math.sqrt((1 - 1 / earlier) / 3)
+        stale += earlier * (chance(mean - spread) + chance(mean + spread)) / 2
+    spared = 1.0
+    for wave in waves.between(copy.born, copy.born + (last if changed_by is None else changed_by)):
+        struck, joined = wave.at - copy.born, wave.chance(copy.affinity)
+        if struck < last:
+            # A copy that the wave ended had no other hit after the wave was declared.
+            end = min(last, wave.declared - copy.born) if copy.refreshing else last
+            later = 1 + earlier * max(0.0, 1 - struck / max(end, 1e-9))
+            stale += spared * joined * later * (1 - at_last)
+        spared *= 1 - joined
+    if changed_by is not None:
+        stale /= max(1 - spared * (1 - chance(changed_by)), 1e-300)
+    return min(stale, copy.hits)
+
+
+class Meter:
+    """Books each copy's staleness. A booking may be revised, but `total` never falls."""
+
+    def __init__(self, tallies: Tallies, waves: Waves, audits: Audits, feedback: Feedback) -> None:
+        self.total = 0.0
+        self._estimate = 0.0
+        self._waves, self._audits, self._feedback = waves, audits, feedback
+        self._accuracy = tallies[Kind.ACCURACY, 0]  # changes found per change foretold
+        self._open: OrderedDict[Copy, None] = OrderedDict()
+        self._opened = 0
+        self._changed: deque[tuple[Copy, float]] = deque(maxlen=_REVISABLE)
+
+    def open(self, copy: Copy) -> None:
+        self._open[copy] = None
+        self._opened += 1
+
+    def close(self, goal: Goal, copy: Copy, changed: bool | None, interval: float, audited: bool) -> None:
+        if self._open.pop(copy, True):
+            return
+        if changed is None or interval <= 0:
+            self._guess(goal, copy)
+            return
+        start, end, alone = copy.born, copy.born + interval, copy.forecast.chance(interval)
+        foretold = alone + (1 - alone) * self._waves.chance(start, end, copy.affinity)
+        self._accuracy.add(changed, foretold, math.exp(-foretold / _ACCURACY_MEMORY))
+        self._book(goal, copy, stale_hits(copy, self._waves, interval) if changed else 0.0)
+        if changed:
+            self._changed.append((copy, interval))
+        if audited:
+            self._audits.record(changed, 0.0)
+        if self._waves.compared(start, end, changed, alone, copy.affinity):
+            for earlier, its_interval in self._changed:
+                self._book(goal, earlier, stale_hits(earlier, self._waves, its_interval))
+        self.total = max(self.total, self._estimate)
+
+    def sweep(self, goal: Goal, now: float) -> None:
+        """Book some of the copies that expired long ago: their keys may never be requested again."""
+        for _ in range(min(len(self._open), _SWEEP + self._opened)):
+            copy = next(iter(self._open))
+            self._open.move_to_end(copy)
+            if copy.hits > copy.booked_hits and now - copy.born > 2 * copy.ttl:
+                self._guess(goal, copy)
+        self._opened = 0
+
+    def _guess(self, goal: Goal, copy: Copy) -> None:
+        accuracy = self._accuracy.amount / (self._accuracy.per + 1e-9) if self._accuracy.per else 1.0
+        self._book(goal, copy, min(copy.hits, stale_hits(copy, self._waves, None) * min(accuracy, 2.0)))
+        self.total = max(self.total, self._estimate)
+
+    def _book(self, goal: Goal, copy: Copy, modelled: float) -> None:
+        stale = foretold = 0.0
+        if modelled:
+            stale = min(copy.hits, modelled * self._audits.correction())
+            # Staleness grows with age, so the hits that cannot be audited hold little of it.
+            free = min(1.0, FREE_HITS * (FREE_HITS + 1) / (copy.hits * (copy.hits + 1)))
+            foretold = modelled * (1 - free) * copy.audit_chance
+        if foretold != copy.foretold:
+            self._audits.record(False, foretold - copy.foretold)
+        if copy.level is not None:
+            self._feedback.served(goal, copy.level, copy.hits - copy.booked_hits, stale - copy.booked)
+        self._estimate += stale - copy.booked
+        copy.booked, copy.booked_hits, copy.foretold = stale, copy.hits, foretold

@@ -1,0 +1,1 @@
+"""Runs a request log through the freshness code on a virtual clock."""
