@@ -15,7 +15,7 @@ from proxy.metrics import Cause, Result
 from proxy.rules.fields import Fields, Headers
 from proxy.rules.paths import referenced_target
 from proxy.rules.reasons import Reason
-from proxy.rules.request import SAFE_METHODS, Ask
+from proxy.rules.request import Ask
 
 _NEVER_SENT = (Reason.UPSTREAM_UNREACHABLE, Reason.UPSTREAM_TLS, Reason.UPSTREAM_BUSY)
 
@@ -37,7 +37,7 @@ class Passing:
         cache, stats = self._cache, state.stats
         stats.requests[Result.BYPASS] += 1
         stats.upstream[Cause.BYPASS] += 1
-        writes = ask.bypass is not None and ask.method not in SAFE_METHODS
+        writes = ask.writes
         sent = cache.clock.now()
         try:
             response = await cache.upstream.send(ask, client, ask.method, extra=extra)

@@ -14,7 +14,7 @@ from proxy.rules.fields import Headers, serialise
 from proxy.rules.keys import text_bytes
 from proxy.rules.paths import local_reference
 from proxy.rules.reasons import Reason
-from proxy.rules.request import SAFE_METHODS, Ask
+from proxy.rules.request import Ask
 
 _QUEUE_SECONDS = 1.0
 _IDLE_SECONDS = 30.0
@@ -51,7 +51,7 @@ class Upstream:
     ) -> Response:
         """Returns once the response's head has arrived. The caller reads the body or closes it."""
         request = self._request(ask, client, method, omit, extra)
-        repeatable = client.body is None and (method in SAFE_METHODS or ask.bypass is None)
+        repeatable = client.body is None and not ask.writes
         longest_idle = _IDLE_SECONDS if repeatable else _IDLE_SECONDS_ONCE_ONLY
         while True:
             connection, reused = await self._connection(longest_idle)

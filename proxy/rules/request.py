@@ -12,14 +12,13 @@ from proxy.rules.reasons import Reason
 from proxy.rules.roles import Role, Roles, roles_of
 from proxy.rules.routes import Route, Router
 
-SAFE_METHODS = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PROPFIND", "REPORT", "SEARCH", "QUERY"))
+_SAFE_METHODS = frozenset(("GET", "HEAD", "OPTIONS", "TRACE", "PROPFIND", "REPORT", "SEARCH", "QUERY"))
 CONDITIONALS = frozenset((b"if-none-match", b"if-modified-since", b"range", b"if-range"))
+_OVERRIDES = frozenset((b"x-http-method-override", b"x-http-method", b"x-method-override"))
 _UPSTREAM_ONLY = {
     b"if-match": Reason.PRECONDITION,
     b"if-unmodified-since": Reason.PRECONDITION,
-    b"x-http-method-override": Reason.METHOD,
-    b"x-http-method": Reason.METHOD,
-    b"x-method-override": Reason.METHOD,
+    **dict.fromkeys(_OVERRIDES, Reason.METHOD),
 }
 _NOTABLE = frozenset((*CONDITIONALS, *_UPSTREAM_ONLY, b"cache-control", b"pragma"))
 
@@ -79,6 +78,12 @@ class Ask:
         self.group = b"" if self.bypass else digest(always)
         # A guarded request shares only what the upstream has declared public.
         self.guarded = self.credentialed and self.settings.credentials is Credentials.BYPASS
+
+    @property
+    def writes(self) -> bool:
+        """Whether it may change something. A POST that a route has opted in to caching does not."""
+        unsafe = self.method not in _SAFE_METHODS or not _OVERRIDES.isdisjoint(self.fields)
+        return unsafe and self.bypass is not None
 
     def key(self, selector: Selector) -> bytes:
         if selector is not self._selector:

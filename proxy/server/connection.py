@@ -8,7 +8,7 @@ import asyncio
 import math
 import socket
 import struct
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from aiohttp import StreamReader, web
 from aiohttp.http_exceptions import LineTooLong
@@ -183,6 +183,11 @@ class Connection(web.RequestHandler):
             too_large = isinstance(exc, LineTooLong) or "Too many headers" in (message or "")
             self.refuse(Reason.HEAD_TOO_LARGE if too_large else Reason.BAD_REQUEST)
         return KEEP  # until the client has read the answer, or the deadline
+
+    def log_exception(self, *args: Any, **kw: Any) -> None:
+        """aiohttp reads on after an early answer, and so meets the error that ended the request's body."""
+        if not isinstance(kw.get("exc_info"), ClientError):
+            super().log_exception(*args, **kw)
 
     def sweep(self, now: float) -> None:
         unsent = self.socket.get_write_buffer_size()
