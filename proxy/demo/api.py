@@ -1,0 +1,62 @@
+"""The demo API. Like many real ones, it says nothing about how long its answers last."""
+
+import asyncio
+import os
+import socket
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from datetime import UTC, datetime
+
+from aiohttp import web
+
+from proxy.config.addresses import Address
+from proxy.demo.world import KINDS, PERSONAL, VOLATILE, Item
+from proxy.errors import UserError
+
+_WORK = 0.005  # the seconds that an answer takes
+
+
+def _site(items: dict[str, Item]) -> web.Application:
+    async def item(request: web.Request) -> web.Response:
+        if request.path not in items:
+            return web.json_response({"error": "no such item; see /"}, status=404)
+        version = items[request.path].version(time.monotonic())
+        await asyncio.sleep(_WORK)
+        return web.json_response({"item": request.path, "version": version})
+
+    site = web.Application()
+    site.router.add_get("/", _index)
+    site.router.add_get(VOLATILE, _report)
+    site.router.add_get(PERSONAL, _account)
+    site.router.add_get("/{kind}/{number}", item)
+    return site
+
+
+async def _index(_: web.Request) -> web.Response:
+    ranges = [f"{kind.path(1)} to {kind.path(kind.items)}" for kind in KINDS]
+    return web.json_response({"paths": [*ranges, VOLATILE, PERSONAL]})
+
+
+async def _report(_: web.Request) -> web.Response:
+    return web.json_response({"kinds": len(KINDS), "generated_at": datetime.now(UTC).isoformat()})
+
+
+async def _account(request: web.Request) -> web.Response:
+    return web.json_response({"signed_in": "Authorization" in request.headers})
+
+
+@asynccontextmanager
+async def serving(items: dict[str, Item], address: Address) -> AsyncIterator[Address]:
+    """Yields the address that was really bound."""
+    runner = web.AppRunner(_site(items), access_log=None, shutdown_timeout=1)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, address.host, address.port).start()
+        except OSError as error:
+            cause = error.strerror if isinstance(error, socket.gaierror) else os.strerror(error.errno or 0)
+            raise UserError(f"--api: cannot listen on {address}: {cause}") from None
+        yield Address(address.host, runner.addresses[0][1])
+    finally:
+        await runner.cleanup()

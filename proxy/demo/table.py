@@ -1,0 +1,78 @@
+"""The demo's table: what the clients found to be true, beside what the proxy learned and reported."""
+
+import math
+import statistics
+import textwrap
+from collections.abc import Iterator
+
+from proxy.demo.traffic import Tally, Traffic
+from proxy.demo.world import PERSONAL, VOLATILE
+from proxy.engine.cache import Cache
+from proxy.engine.routes import RouteState
+
+_WIDTH = 79
+_UNITS = (("d", 86400), ("h", 3600), ("m", 60))
+_ROW = "{:<16.16}{:>9}{:>10}{:>9}{:>9}{:>7}{:>9}{:>10}"
+_HEAD = (
+    f"{'changes every':>44}{'hit':>16}{'stale answers':>19}",
+    _ROW.format("route", "requests", "true", "learned", "TTL", "ratio", "true", "reported"),
+)
+
+
+def duration(seconds: float) -> str:
+    if math.isinf(seconds):
+        return "never"
+    if seconds < 0.9995:
+        return f"{seconds * 1000:.0f}ms"
+    unit, size = next(((unit, size) for unit, size in _UNITS if seconds >= 2 * size), ("s", 1))
+    return f"{seconds / size:.1f}{unit}"
+
+
+def share(part: float, whole: float, digits: int = 1) -> str:
+    return f"{part / whole:.{digits}%}" if whole else "-"
+
+
+def _state(cache: Cache, path: str) -> RouteState:
+    return cache.routes.state(cache.routes.reader.router.match(path))
+
+
+def _row(name: str, tally: Tally, learning: tuple[str, str, str], reported: str) -> str:
+    true = share(tally.hits, tally.answers, 0), share(tally.stale, tally.answers)
+    return _ROW.format(name, f"{tally.answers:,}", *learning, *true, reported)
+
+
+def _rows(cache: Cache, traffic: Traffic) -> Iterator[str]:
+    states = {kind: _state(cache, kind.path(1)) for kind in traffic.tallies}
+    for kind, state in states.items():
+        stats = state.account()
+        ttls = [max(held.ttl, 0.0) for held in cache.store.memory.entries.values() if held.stats is stats]
+        learned = duration(1 / stats.rate if stats.rate else math.inf) if any(stats.observations) else "-"
+        learning = duration(kind.changes_every), learned, duration(statistics.median(ttls)) if ttls else "-"
+        reported = share(stats.stale, sum(stats.requests))
+        yield _row(f"/{kind.name}/{{id}}", traffic.tallies[kind], learning, reported)
+
+    every = [state.stats for state in set(states.values())]  # a configured route may cover several kinds
+    requests, calls = sum(sum(s.requests) for s in every), sum(sum(s.upstream) for s in every)
+    yield _row("all", traffic.total, ("", "", ""), share(sum(s.stale for s in every), requests))
+    yield ""
+    saved = share(max(0, requests - calls), requests, 0)
+    yield f"These took {calls:,} calls to the API, refreshes and audits included: {saved} saved."
+
+
+def _notes(cache: Cache, traffic: Traffic) -> Iterator[str]:
+    if traffic.failures:
+        yield f"{traffic.failures:,} requests failed."
+    if cache.store.has_redis and not cache.store.link.up:
+        yield "Redis is away: memory carries on alone, and offline_ttl bounds every TTL."
+    for path in (VOLATILE, PERSONAL):
+        state = _state(cache, path)
+        for advice in state.advisor.advice(state.settings, state.stats)[:1]:
+            yield ""
+            yield from textwrap.wrap(f"Advice for {path}: {advice.text}", _WIDTH)
+            yield from (f"  {line}" for line in advice.config.splitlines())
+            return
+
+
+def frame(cache: Cache, traffic: Traffic, seconds: float) -> list[str]:
+    clock = f"after {seconds:.0f}s"
+    return [clock + _HEAD[0][len(clock) :], _HEAD[1], *_rows(cache, traffic), *_notes(cache, traffic)]
