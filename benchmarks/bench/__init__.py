@@ -1,0 +1,1 @@
+"""Speed and memory, beside nginx, Varnish and a minimal aiohttp proxy."""

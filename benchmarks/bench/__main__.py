@@ -1,0 +1,67 @@
+"""Measures bestby beside nginx, Varnish and a minimal aiohttp proxy. A wrong response fails the run."""
+
+import argparse
+import os
+import time
+from pathlib import Path
+
+from benchmarks.bench import latency, memory, throughput
+from benchmarks.bench.rig import PROXIES, Options
+from benchmarks.support import command
+from benchmarks.support.command import Failure, positive, progress, selection
+from benchmarks.support.processes import tool
+from benchmarks.support.redis_server import redis_binary
+from benchmarks.support.report import Report, version_of
+
+SCENARIOS = {
+    **dict.fromkeys(throughput.SCENARIOS, throughput.run),
+    **dict.fromkeys(latency.SCENARIOS, latency.run),
+    "idle": memory.idle,
+    **dict.fromkeys(memory.FILLS, memory.full),
+}
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks.bench", description=__doc__, epilog=f"Scenarios: {', '.join(SCENARIOS)}"
+    )
+    add = parser.add_argument
+    add("--only", type=selection(SCENARIOS), default="*", help="scenarios, such as miss,'hit-1k-*'")
+    add("--proxies", type=selection(PROXIES), default="*", help=f"some of {','.join(PROXIES)}")
+    add("--seconds", type=positive(int), default=2, help="the length of a round (%(default)s)")
+    add("--rounds", type=positive(int), default=3, help="rounds for each proxy (%(default)s)")
+    add("--rate", type=positive(int), default=5000, help="requests a second for latency (%(default)s)")
+    add("--json", type=Path, metavar="FILE", help="also write every round's figures here")
+    return parser.parse_args()
+
+
+def _versions(proxies: list[str]) -> dict[str, str]:
+    tool("taskset")
+    versions = {"nginx": version_of(tool("nginx"), "-v"), "wrk": version_of(tool("wrk"), "-v")}
+    if "varnish" in proxies:
+        versions["Varnish"] = version_of(tool("varnishd"), "-V")
+    return versions | {Path(redis_binary()).name: version_of(redis_binary(), "--version")}
+
+
+async def main(args: argparse.Namespace) -> int:
+    report, began = Report(), time.monotonic()
+    report.setup |= _versions(args.proxies)
+    cores = sorted(os.sched_getaffinity(0))
+    if len(cores) < 2:
+        raise Failure("two cores are needed: one for the proxy and one for the load")
+    os.sched_setaffinity(0, cores[:1])
+    report.setup["Cores"] = f"each proxy on {cores[-1]}; the load, Redis and an nginx upstream on {cores[0]}"
+    options = Options(args.seconds, args.rounds, args.proxies, args.rate, proxy_core=cores[-1])
+
+    print("# bestby benchmark", throughput.LEGEND, sep="\n\n", flush=True)
+    for number, name in enumerate(args.only, 1):
+        progress(f"[{number}/{len(args.only)}, {time.monotonic() - began:.0f} s] {name}")
+        await SCENARIOS[name](name, options, report)
+    elapsed = time.monotonic() - began
+    report.setup["Run"] = f"{args.rounds} rounds of {args.seconds} s; {elapsed:.0f} s in all"
+    report.finish(args.json)
+    return 0
+
+
+if __name__ == "__main__":
+    command.run(main, _arguments())

@@ -1,0 +1,105 @@
+"""nginx in its two parts: the upstream, and the cache that bestby is compared with."""
+
+import gzip
+import json
+import os
+import random
+from functools import cache
+from pathlib import Path
+
+from benchmarks.bench.workloads import KINDS, SIZES, Workload, body_of
+from benchmarks.support.client import request, send_once
+from benchmarks.support.processes import HOST, Lab, Process, free_port, tool
+
+_MAIN = """
+{user}
+daemon off;
+worker_processes 1;
+pid nginx.pid;
+events {{ worker_connections 4096; }}
+http {{
+    access_log off;
+    sendfile on;
+    tcp_nopush on;
+    keepalive_requests 1000000000;
+    default_type application/json;
+    client_body_temp_path body;
+    proxy_temp_path proxy;
+    fastcgi_temp_path fastcgi;
+    uwsgi_temp_path uwsgi;
+    scgi_temp_path scgi;
+    {http}
+}}
+"""
+_CACHE = """
+    proxy_cache_path cache levels=1:2 keys_zone=main:64m max_size={room} inactive=1h use_temp_path=off;
+    upstream api {{ server {upstream}; keepalive 128; keepalive_requests 1000000000; }}
+    server {{
+        listen {listen} backlog=4096;
+        proxy_http_version 1.1;
+        proxy_set_header Connection "";
+        location / {{ proxy_pass http://api; proxy_cache main; proxy_cache_valid 200 1h; }}
+        location /bypass/ {{ proxy_pass http://api; }}
+    }}
+"""
+_BLOCK = 1024  # nginx limits the length of a parameter, so long bodies are made of a variable
+
+
+def _nginx(lab: Lab, name: str, folder: Path, http: str, core: int | None) -> Process:
+    # Started by root, workers would run as nobody, who cannot enter the folder.
+    user = "user root;" if os.geteuid() == 0 else ""
+    (folder / "nginx.conf").write_text(_MAIN.format(user=user, http=http))
+    return lab.process(name, [tool("nginx"), "-p", folder, "-c", "nginx.conf", "-e", "stderr"], core)
+
+
+def caching_nginx(lab: Lab, port: int, upstream_port: int, room: int, core: int) -> Process:
+    http = _CACHE.format(room=room, upstream=f"{HOST}:{upstream_port}", listen=f"{HOST}:{port}")
+    return _nginx(lab, "nginx", lab.folder(), http, core)
+
+
+@cache
+def document() -> tuple[bytes, int]:
+    """A large JSON listing in gzip, and its decoded size."""
+    rng = random.Random(0)
+    items = [
+        {"id": n, "sku": rng.randbytes(6).hex(), "price": rng.randrange(10**5) / 100, "tags": ["new", "sale"]}
+        for n in range(60_000)
+    ]
+    plain = json.dumps({"items": items}).encode()
+    return gzip.compress(plain, 6), len(plain)
+
+
+def _location(kind: str, size: str) -> str:
+    path = Workload(kind, size).path(0)
+    blocks, rest = divmod(SIZES[size] - len(body_of(path, 0)), _BLOCK)
+    body = '{"path":"$uri","pad":"' + "${block}" * blocks + "x" * rest + '"}'
+    lifetime = "add_header Cache-Control max-age=3600;" if kind == "stated" else ""
+    return f"location /{kind}/{size}/ {{ {lifetime} return 200 '{body}'; }}"
+
+
+class Upstream:
+    """Answers each path with a body that names it, and never changes its mind."""
+
+    def __init__(self, lab: Lab) -> None:
+        self.port, folder = free_port(), lab.folder()
+        (folder / "document").write_bytes(document()[0])
+        locations = "\n".join(_location(kind, size) for kind in KINDS for size in SIZES)
+        http = f"""
+            geo $block {{ default {"x" * _BLOCK}; }}
+            server {{
+                listen {HOST}:{self.port} backlog=4096;
+                {locations}
+                location /documents/ {{ root .; try_files /document =404; add_header Content-Encoding gzip; }}
+                location = /status {{ stub_status; }}
+            }}"""
+        self.process = _nginx(lab, "the upstream", folder, http, None)
+        self._own_calls = 0
+
+    async def start(self) -> None:
+        self.process.start()
+        await self.process.listening(self.port)
+
+    async def calls(self) -> int:
+        self._own_calls += 1
+        status = await send_once(self.port, request("/status"))
+        return int(status.body.splitlines()[2].split()[2]) - self._own_calls

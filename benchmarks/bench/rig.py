@@ -1,0 +1,88 @@
+"""The servers of one scenario. Proxies run on one core; the load, Redis and the upstream on another."""
+
+import sys
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from benchmarks.bench.nginx import Upstream, caching_nginx
+from benchmarks.support.bestby import Bestby
+from benchmarks.support.processes import HOST, Lab, Process, free_port, tool
+from benchmarks.support.redis_server import RedisServer
+from benchmarks.support.report import MIB
+
+PROXIES = ("bestby", "nginx", "varnish", "aiohttp")
+DEFAULT_ROOM = 128 * MIB  # bestby's default memory tier
+
+_VCL = """vcl 4.1;
+backend api {{ .host = "{host}"; .port = "{port}"; }}
+sub vcl_recv {{ if (req.url ~ "^/bypass/") {{ return (pass); }} }}
+"""
+
+
+@dataclass(frozen=True)
+class Options:
+    seconds: int
+    rounds: int
+    proxies: list[str]
+    rate: int
+    proxy_core: int
+
+
+@dataclass(frozen=True)
+class Proxy:
+    name: str
+    port: int
+    process: Process
+    bestby: Bestby | None = None
+
+
+class Rig:
+    def __init__(self, lab: Lab, core: int) -> None:
+        self.lab, self._core = lab, core
+        self.upstream, self.redis = Upstream(lab), RedisServer(lab)
+
+    def bestby(self, settings: Mapping[str, object]) -> Bestby:
+        """Not yet started. Each has a prefix of its own in Redis."""
+        routes = [{"path": "/bypass/**", "mode": "bypass"}]
+        basics = {"redis": self.redis.url, "redis_prefix": f"b{free_port()}", "routes": routes}
+        return Bestby(self.lab, self.upstream.port, {**basics, **settings}, self._core)
+
+    async def proxy(
+        self, name: str, room: int = DEFAULT_ROOM, settings: Mapping[str, object] | None = None
+    ) -> Proxy:
+        """Starts one of PROXIES with `room` bytes of cache. `settings` are for bestby."""
+        if name == "bestby":
+            roomy = {} if room == DEFAULT_ROOM else {"memory": room, "redis_capacity": 2 * room}
+            bestby = self.bestby({**roomy, **(settings or {})})
+            await bestby.start()
+            if not (await bestby.metrics()).total("redis_up"):
+                raise bestby.process.failure("did not reach Redis")
+            return Proxy(name, bestby.port, bestby.process, bestby)
+        port = free_port()
+        if name == "nginx":
+            process = caching_nginx(self.lab, port, self.upstream.port, room, self._core)
+        elif name == "varnish":
+            process = self._varnish(port, room)
+        else:
+            command = [sys.executable, "-m", "benchmarks.bench.plain_proxy", port, self.upstream.port]
+            process = self.lab.process(name, command, self._core)
+        process.start()
+        await process.listening(port)
+        return Proxy(name, port, process)
+
+    def _varnish(self, port: int, room: int) -> Process:
+        folder = self.lab.folder()
+        (folder / "main.vcl").write_text(_VCL.format(host=HOST, port=self.upstream.port))
+        command = [tool("varnishd"), "-j", "none", "-F", "-T", "none", "-a", f"{HOST}:{port}", "-t", 3600]
+        command += ["-f", folder / "main.vcl", "-n", folder / "work", "-s", f"malloc,{room}"]
+        return self.lab.process("varnish", command, self._core)
+
+
+@asynccontextmanager
+async def new_rig(options: Options) -> AsyncIterator[Rig]:
+    with Lab() as lab:
+        rig = Rig(lab, options.proxy_core)
+        await rig.upstream.start()
+        await rig.redis.start()
+        yield rig

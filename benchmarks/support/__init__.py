@@ -1,0 +1,1 @@
+"""Processes, HTTP and reporting, shared by the harnesses."""

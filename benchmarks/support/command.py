@@ -1,0 +1,75 @@
+"""What the harnesses share as commands: argument types, signals and exit codes."""
+
+import argparse
+import asyncio
+import math
+import resource
+import signal
+import sys
+from collections.abc import Awaitable, Callable, Collection
+from fnmatch import fnmatch
+
+import uvloop
+
+
+class Failure(Exception):
+    """Ends a run with its message and no traceback."""
+
+
+def positive(kind: type[int] | type[float]) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not 0 < (value := kind(text)) < math.inf:
+            raise argparse.ArgumentTypeError(f"{text} is not a positive number")
+        return value
+
+    return number
+
+
+def selection(names: Collection[str]) -> Callable[[str], list[str]]:
+    """Reads comma-separated names or shell patterns."""
+
+    def selected(text: str) -> list[str]:
+        patterns = text.split(",")
+        for pattern in patterns:
+            if not any(fnmatch(name, pattern) for name in names):
+                raise argparse.ArgumentTypeError(f"{pattern!r} matches none of: {', '.join(names)}")
+        return [name for name in names if any(fnmatch(name, pattern) for pattern in patterns)]
+
+    return selected
+
+
+def progress(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def run(main: Callable[[argparse.Namespace], Awaitable[int]], args: argparse.Namespace) -> None:
+    """A signal cancels `main`, so that it ends its children on the way out."""
+
+    async def supervised() -> int:
+        task = asyncio.ensure_future(main(args))
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        return await task
+
+    if sys.platform != "linux":
+        sys.exit("error: the benchmarks read /proc, and so need Linux")
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    try:
+        sys.exit(uvloop.run(supervised()))
+    except Failure as failure:
+        sys.exit(f"error: {failure}")
+    except asyncio.CancelledError:
+        progress("interrupted")
+        sys.exit(130)
+
+
+async def together(*jobs: Awaitable[None]) -> None:
+    """Awaits them all. The first error cancels the rest, and is raised as it is."""
+    tasks = [asyncio.ensure_future(job) for job in jobs]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
