@@ -1,22 +1,226 @@
-"""The status page and the figures behind it."""
+"""The status page and the figures behind it.
 
-from typing import TYPE_CHECKING
+Every figure is a difference between two readings of the counters. A fixed number of readings is kept
+for each span of time, so the history is bounded by the number of routes.
+"""
+
+import base64
+import hashlib
+import math
+from collections import deque
+from collections.abc import Mapping
+from functools import cache
+from importlib.resources import files
+from operator import sub
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from aiohttp import web
 
+from proxy.config import Mode
+from proxy.engine.routes import RouteState
+from proxy.errors import UserError
+from proxy.metrics import SECONDS, Result, RouteStats
+from proxy.rules.reasons import Reason
+
 if TYPE_CHECKING:
     from proxy.server.app import App
+
+Json = dict[str, Any]
+
+SPANS = {"5m": 300, "1h": 3600, "24h": 86400}
+STEPS = 60  # readings in a span
+# Stale responses are booked in lumps, at the refresh that finds a change, so a point covers several steps.
+_STEPS_PER_POINT = 12
+_ALL = ""  # the name under which the sum of the routes is kept
+
+
+class Reading(NamedTuple):
+    requests: float = 0
+    hits: float = 0
+    calls: float = 0
+    failures: float = 0
+    judged: float = 0  # requests that the budget is a share of: all but the bypassed
+    stale: float = 0
+    allowed: float = 0  # the stale responses that the budget has allowed
+    ttls: float = 0
+    ttl_seconds: float = 0
+    shadow_requests: float = 0
+    shadow_hits: float = 0
+    shadow_calls: float = 0
+    shadow_stale: float = 0
+    shadow_allowed: float = 0
+
+    def since(self, earlier: "Reading") -> "Reading":
+        return Reading._make(map(sub, self, earlier))
+
+    def staleness(self, shadow: bool) -> tuple[float, float, float]:
+        """Stale responses, how many were allowed, and of how many."""
+        if shadow:
+            return self.shadow_stale, self.shadow_allowed, self.shadow_requests
+        return self.stale, self.allowed, self.judged
+
+
+_NOTHING = Reading()
+
+
+class Moment(NamedTuple):
+    time: float
+    readings: dict[str, Reading]
+
+    def of(self, name: str) -> Reading:
+        return self.readings.get(name, _NOTHING)
+
+
+def _read(stats: RouteStats, last: Reading) -> Reading:
+    requests, shadow = sum(stats.requests), stats.shadow
+    judged, shadowed = requests - stats.requests[Result.BYPASS], shadow["hit"] + shadow["miss"]
+    reading = Reading(
+        requests=requests,
+        hits=stats.requests[Result.HIT],
+        calls=sum(stats.upstream),
+        failures=stats.failures.total(),
+        judged=judged,
+        stale=stats.stale,
+        allowed=last.allowed + stats.budget * (judged - last.judged),
+        ttls=sum(stats.ttls.counts),
+        ttl_seconds=stats.ttls.total,
+        shadow_requests=shadowed,
+        shadow_hits=shadow["hit"],
+        shadow_calls=shadow["upstream"],
+        shadow_stale=shadow["stale"],
+        shadow_allowed=last.shadow_allowed + stats.budget * (shadowed - last.shadow_requests),
+    )
+    return last if reading == last else reading  # an idle route's history takes no memory
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return round(part / whole, 6) if whole > 0 else None
+
+
+def _figures(name: str, moments: list[Moment], shadow: bool) -> Json:
+    """In shadow mode they are what learn mode would have done."""
+    readings = [moment.of(name) for moment in moments]
+    change = readings[-1].since(readings[0])
+    requests, hits, calls = (
+        (change.shadow_requests, change.shadow_hits, change.shadow_calls)
+        if shadow
+        else (change.requests, change.hits, change.calls)
+    )
+    stale, allowed, judged = change.staleness(shadow)
+    counts = [reading.staleness(shadow) for reading in readings]
+    starts = [*[counts[0]] * (_STEPS_PER_POINT - 1), *counts]
+    return {
+        "requests": requests,
+        "hit_ratio": _ratio(hits, requests),
+        "calls": calls,
+        "failures": change.failures,
+        "stale": round(stale, 1),
+        "stale_ratio": _ratio(min(stale, judged), judged),
+        "allowed_ratio": _ratio(allowed, judged),
+        "mean_ttl": _ratio(change.ttl_seconds, change.ttls),
+        "trend": [
+            _ratio(min(end[0] - start[0], end[2] - start[2]), end[2] - start[2])
+            for start, end in zip(starts, counts[1:], strict=False)
+        ],
+    }
+
+
+def _reasons(counts: Mapping[str, int]) -> list[Json]:
+    ranked = sorted(counts.items(), key=lambda each: -each[1])
+    return [{"reason": name, "meaning": Reason(name).meaning, "count": count} for name, count in ranked]
+
+
+def _route(state: RouteState, moments: list[Moment]) -> Json:
+    settings, stats = state.settings, state.stats
+    learned = any(stats.observations) or stats.shadow["hit"]
+    return {
+        "name": state.name,
+        "automatic": state.automatic,
+        "mode": settings.mode,
+        "policy": settings.policy,
+        "budget": settings.budget,
+        **_figures(state.name, moments, settings.mode is Mode.SHADOW),
+        "change_rate": stats.rate if learned and math.isfinite(stats.rate) else None,
+        "ttl_counts": stats.ttls.counts,
+        "uncached": _reasons(stats.uncached),
+        "failed": _reasons(stats.failures),
+        "advice": [vars(advice) for advice in state.advisor.advice(settings, stats)],
+    }
+
+
+@cache
+def _document() -> tuple[str, str]:
+    """The page with its style and script inlined, and the policy that allows those and nothing else."""
+    html = files("proxy.server").joinpath("status.html").read_text("utf-8")
+    policy = ["default-src 'none'", "connect-src 'self'", "img-src data:"]
+    for tag, name in (("style", "status.css"), ("script", "status.js")):
+        text = files("proxy.server").joinpath(name).read_text("utf-8")
+        html = html.replace(f"<{tag}></{tag}>", f"<{tag}>{text}</{tag}>")
+        policy.append(
+            f"{tag}-src 'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
+        )
+    policy += ["base-uri 'none'", "form-action 'none'", "frame-ancestors 'none'"]
+    return html, "; ".join([*policy, "require-trusted-types-for 'script'"])
 
 
 class Status:
     def __init__(self, app: "App") -> None:
         self._app = app
+        self._last = Moment(app.clock.now(), {})
+        self._began = self._last.time
+        self._history = {span: deque([self._last], maxlen=STEPS + 1) for span in SPANS}
 
     def tick(self) -> None:
         """Called once a second."""
+        now = self._app.clock.now()
+        due = [
+            moments
+            for span, moments in self._history.items()
+            if self._step(span, now) > self._step(span, moments[-1].time)
+        ]
+        if due:
+            moment = self._moment()
+            for moments in due:
+                moments.append(moment)
+
+    def _step(self, span: str, time: float) -> float:
+        return (time - self._began) * STEPS // SPANS[span]
+
+    def _moment(self) -> Moment:
+        routes = self._app.cache.routes.stats()
+        readings = {name: _read(stats, self._last.of(name)) for name, stats in routes.items()}
+        readings[_ALL] = Reading._make(map(sum, zip(_NOTHING, *readings.values(), strict=True)))
+        self._last = Moment(self._app.clock.now(), readings)
+        return self._last
 
     async def page(self, _: web.Request) -> web.Response:
-        return web.Response(text="\n".join(self._app.cache.routes.states))
+        html, policy = _document()
+        headers = {"Content-Security-Policy": policy, "Referrer-Policy": "same-origin"}
+        return web.Response(text=html, content_type="text/html", headers=headers)
 
-    async def data(self, _: web.Request) -> web.Response:
-        return web.json_response({"routes": list(self._app.cache.routes.states)})
+    async def data(self, request: web.Request) -> web.Response:
+        if (span := request.query.get("span", "5m")) not in SPANS:
+            raise UserError(f"span: expected one of {', '.join(SPANS)}")
+        app, store = self._app, self._app.cache.store
+        moments = [*self._history[span], now := self._moment()]
+        shadowed = any(state.settings.mode is Mode.SHADOW for state in app.cache.routes.states.values())
+        return web.json_response(
+            {
+                "upstream": str(app.settings.upstream),
+                "listen": str(app.address),
+                "ready": app.ready,
+                "redis": ("up" if store.link.up else "away") if store.has_redis else None,
+                "offline_ttl": app.settings.offline_ttl,
+                "entries": len(store.memory.entries),
+                "mode": app.settings.defaults.mode,
+                "budget": app.settings.defaults.budget,
+                "uptime": round(now.time - self._began, 3),
+                "seconds": round(now.time - moments[0].time, 3),
+                "ago": [round(now.time - moment.time, 1) for moment in moments[1:]],
+                "point_seconds": SPANS[span] * _STEPS_PER_POINT // STEPS,
+                "ttl_bounds": SECONDS,
+                "total": _figures(_ALL, moments, shadow=False),
+                "shadow": _figures(_ALL, moments, shadow=True) if shadowed else None,
+                "routes": [_route(state, moments) for state in app.cache.routes.states.values()],
+            }
+        )
