@@ -7,9 +7,10 @@ from enum import Enum
 from proxy.freshness import xfetch
 from proxy.freshness.audits import Audits, hits_until_audit
 from proxy.freshness.hazard import Forecast
-from proxy.freshness.waves import Waves
+from proxy.freshness.waves import Wave, Waves
 
 FREE_HITS = 2  # a copy's first hits never cause an upstream call
+LEAST_AFFINITY = 0.1
 _ALARMING = 0.3  # a wave's chance of having changed a key, from which the key is refreshed
 
 
@@ -24,9 +25,9 @@ _NONE = Action.NONE
 
 class Copy:
     __slots__ = (
-        *("_audit_at", "_audits", "_due", "_fetch_time", "_heeded", "_rng", "_waves"),
+        *("_audit_at", "_audits", "_due", "_fetch_time", "_heeded", "_price", "_rng", "_waves"),
         *("affinity", "ages", "audit_chance", "booked", "booked_hits", "born", "forecast", "foretold"),
-        *("hits", "last", "level", "modelled", "refreshing", "ttl"),
+        *("hits", "last", "level", "refreshing", "ttl", "unwarned"),
     )
 
     def __init__(
@@ -41,10 +42,12 @@ class Copy:
         ttl: float,
         fetch_time: float,
         affinity: float,
+        price: float,
         audit_chance: float,
         level: float | None,
     ) -> None:
-        self.forecast, self.affinity = forecast, affinity
+        self.forecast, self.affinity = forecast, max(affinity, LEAST_AFFINITY)
+        self._price = price  # the stale responses that an upstream call is worth
         self.born, self.ttl = born, ttl
         self.level = level  # of the feedback; None if the upstream stated the lifetime
         self.audit_chance = audit_chance
@@ -52,6 +55,7 @@ class Copy:
         self.ages = self.last = 0.0  # the sum of the hits' ages, and the latest
         self.booked = self.foretold = 0.0  # what the meter has counted for it so far
         self.refreshing = False
+        self.unwarned: dict[Wave, int] | None = None  # the hits that it had when each wave was declared
         self._waves, self._audits, self._rng, self._fetch_time = waves, audits, rng, fetch_time
         self._due = xfetch.window_start(ttl, fetch_time)
         self._audit_at = FREE_HITS + hits_until_audit(audit_chance, rng)
@@ -66,18 +70,29 @@ class Copy:
         return self._decide(age)
 
     def _decide(self, age: float) -> Action:
+        alarmed = self._heeded != self._waves.count and self._heed_waves(age)
         if self.hits <= FREE_HITS or self.refreshing:
             return _NONE
         if self.hits >= self._audit_at:
             self._audit_at = math.inf
             if age < self.ttl and self._audits.spend():
                 return Action.AUDIT
-        if self._heeded != self._waves.count:
-            if self.level is not None and self._waves.chance(self.born, math.inf, self.affinity) > _ALARMING:
-                return Action.EARLY
-            self._heeded = self._waves.count
+        if alarmed:
+            return Action.EARLY
         if age >= self._due:
             n = self.hits * self._fetch_time / max(age, 1e-9)
             if self._rng.random() < xfetch.refresh_chance(self.ttl - age, self._fetch_time, n):
                 return Action.EARLY
         return _NONE
+
+    def _heed_waves(self, age: float) -> bool:
+        """Whether a wave makes a refresh worth its call. If not, hits go back to the fast path."""
+        waves = self._waves
+        before = {wave: self.hits - 1 for wave in waves.between(self.born, math.inf)}
+        self.unwarned = {wave: (self.unwarned or {}).get(wave, hits) for wave, hits in before.items()}
+        chance = waves.chance(self.born, math.inf, self.affinity)
+        at_stake = chance * self.hits * (self.ttl - age) > 2 * self._price * age
+        if self.level is not None and (chance > _ALARMING or at_stake):
+            return True
+        self._heeded = waves.count
+        return False

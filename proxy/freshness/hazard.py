@@ -35,16 +35,18 @@ _STEPS = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0, 1.2, 1
 _TRENDS = (0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8)
 _MOODS = (0.35, 0.5, 0.7, 0.85, 1.2, 1.5, 2.0, 3.0)
 _EVIDENCE = (0.5, 3.5)
-_PACES = 24
+_ORDERS = 24
 
 
 class Forecast:
     """One key's hazard, from its last fetch onwards."""
 
-    __slots__ = ("_mood", "_quiet", "_row", "_scale", "_trend", "rate")
+    __slots__ = ("_mood", "_quiet", "_row", "_scale", "_trend", "exposure", "rate")
 
-    def __init__(self, rate: float, quiet: float, row: list[Tally], trend: Tally, mood: Tally) -> None:
-        self.rate = rate
+    def __init__(
+        self, rate: float, exposure: float, quiet: float, row: list[Tally], trend: Tally, mood: Tally
+    ) -> None:
+        self.rate, self.exposure = rate, exposure
         self._quiet, self._row, self._trend, self._mood = quiet, row, trend, mood
         self._scale = rate * trend.ratio(_DOUBT) * mood.ratio(_DOUBT)
 
@@ -62,12 +64,16 @@ class Forecast:
             at += length
             seconds -= length
 
-    def chance(self, seconds: float) -> float:
-        """The probability of a change within that time."""
+    def changes(self, seconds: float) -> float:
+        """The hazard summed over that time."""
         expected = 0.0
         for length, hazard, _ in self._spans(seconds):
             expected += length * hazard
-        return -math.expm1(-expected)
+        return expected
+
+    def chance(self, seconds: float) -> float:
+        """The probability of a change within that time."""
+        return -math.expm1(-self.changes(seconds))
 
     def lifetime(self, ttl_at: Callable[[float], float]) -> float:
         """A TTL for a varying hazard: each stretch uses up its share of the TTL that suits it."""
@@ -107,6 +113,11 @@ class Forecast:
         return expected / mood, exposure
 
 
+def _order(rate: float) -> int:
+    """A rate's order of magnitude, in steps of four."""
+    return min(max(int(math.log(max(rate, 1e-30), 4) + _ORDERS - 6), 0), _ORDERS - 1)
+
+
 def _train(factor: Tally, seen: float, expected: float, memory: float = 0.0) -> None:
     factor.add(seen, expected, math.exp(-(seen + expected) / (2 * (memory or _FACTOR_MEMORY))))
 
@@ -118,9 +129,8 @@ class Hazards:
         self._tallies = tallies
         self._rate = tallies[Kind.RATE, 0]
         self._surprise = tallies[Kind.SURPRISE, 0]
-        self._watched = tallies[Kind.WATCHED, 0]
+        self._watched = tallies[Kind.WATCHED, 0]  # the longest that any key has been watched
         self._rows: dict[int, list[Tally]] = {}
-        self._longest = 0.0  # the longest that any key is known to have been watched
 
     @property
     def rate(self) -> float:
@@ -135,26 +145,35 @@ class Hazards:
     def has_evidence(self) -> bool:
         return self._rate.per > 0
 
-    def prior_exposure(self) -> float:
+    def _peers(self, history: History) -> Tally:
+        """The rate of the keys that are about as popular: popular keys often change more."""
+        return self._tallies[Kind.RATE, 1 + _order(history.request_rate) if history.request_time else 0]
+
+    def _prior_exposure(self, history: History) -> float:
+        peers, gap = self._peers(history), 1 / self.rate
+        gap = min(gap, (peers.per + gap) / (peers.amount + 1))
         # Keys may all change at once, so a thousand that were quiet for a minute prove only that minute.
-        return PRIOR_CHANGES * min(1 / self.rate, _FIRST_GAP + 2 * self._longest)
+        return PRIOR_CHANGES * min(gap, _FIRST_GAP + 2 * self._watched.amount)
 
     def forecast(self, history: History) -> Forecast:
-        rate = (history.changes + PRIOR_CHANGES) / (history.exposure + self.prior_exposure())
+        exposure = history.exposure + self._prior_exposure(history)
+        rate = (history.changes + PRIOR_CHANGES) / exposure
         trend = (history.late_changes + 1) / (history.late_exposure * rate + 1)
-        pace = min(max(int(math.log(rate, 4) + _PACES - 6), 0), _PACES - 1)
-        kind = bisect_right(_EVIDENCE, history.changes) * _PACES + pace
+        kind = bisect_right(_EVIDENCE, history.changes) * _ORDERS + _order(rate)
         tallies = self._tallies
         if (row := self._rows.get(kind)) is None:
             row = self._rows[kind] = [tallies[Kind.QUIET, kind * 32 + step] for step in range(len(_STEPS))]
         mood = tallies[Kind.MOOD, min(history.mood, len(_MOODS))]
-        return Forecast(rate, history.quiet, row, tallies[Kind.TREND, bisect_right(_TRENDS, trend)], mood)
+        return Forecast(
+            rate, exposure, history.quiet, row, tallies[Kind.TREND, bisect_right(_TRENDS, trend)], mood
+        )
 
     def learn(self, old: History, forecast: Forecast, interval: float, changed: bool, own: float) -> History:
         """`own` is the probability that the key changed by itself, rather than in a wave."""
         expected, exposure = forecast.learn(interval, own)
         _train(self._surprise, own, expected, _MOOD_MEMORY)
-        self._rate.add(changed, exposure, math.exp(-changed / _ROUTE_MEMORY))
+        for rate in {self._rate, self._peers(old)}:
+            rate.add(changed, exposure, math.exp(-changed / _ROUTE_MEMORY))
         keep, late_keep = math.exp(-changed / _KEY_MEMORY), math.exp(-changed / _LATE_MEMORY)
         new = History(
             self.mood,
@@ -164,7 +183,8 @@ class Hazards:
             (old.late_exposure + exposure) * late_keep,
             quiet=interval * first_change(forecast.rate * interval) if changed else old.quiet + interval,
         )
-        self._longest = max(self._longest, new.exposure)
+        if new.exposure > self._watched.amount:
+            self._watched.add(new.exposure, 0, keep=0)
         if new.late_changes > _LATE_MEMORY * 0.8:
             # A rate that has leapt would otherwise wait for the long, quiet past to fade.
             new.exposure = min(

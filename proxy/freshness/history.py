@@ -20,8 +20,8 @@ class History:
     late_changes: float = 0.0  # the same, over the last few changes only
     late_exposure: float = 0.0
     quiet: float = 0.0  # seconds from the last change to the last fetch
-    waves: float = 0.0  # route-wide waves that it lived through, and those in which it changed
-    waves_joined: float = 0.0
+    affinity: float = 0.75  # the share of the route's latest waves in which it changed
+    waves_joined: float = 0.0  # changes in waves, in `exposure` seconds
     requests: float = 0.0  # over all instances, in `request_time` seconds
     request_time: float = 0.0
     stale: float = 0.0  # stale responses, and those that the budget allowed
@@ -33,12 +33,17 @@ class History:
         """The last few comparisons, oldest first, as (interval, changed)."""
         return tuple(_SEEN.iter_unpack(self.seen))
 
+    @property
+    def request_rate(self) -> float:
+        """0 until the key has been fetched twice."""
+        return max(self.requests, 1e-3) / self.request_time if self.request_time else 0.0
+
     def seen_with(self, interval: float, changed: bool) -> bytes:
         return self.seen[-(_MOST_RECENT - 1) * _SEEN.size :] + _SEEN.pack(interval, changed)
 
     def pack(self) -> bytes:
         rates = (self.changes, self.exposure, self.late_changes, self.late_exposure, self.quiet)
-        rest = (self.waves, self.waves_joined, self.requests, self.request_time, self.stale, self.allowed)
+        rest = (self.affinity, self.waves_joined, self.requests, self.request_time, self.stale, self.allowed)
         return _HEAD.pack(_VERSION, self.mood, *rates, *rest) + self.seen
 
     @classmethod
@@ -49,6 +54,8 @@ class History:
         _, mood, *sums = _HEAD.unpack_from(data)
         history = cls(mood, *sums)
         history.seen = data[_HEAD.size :]
-        if not all(0 <= number < _LARGEST for number in (*sums, *(seen[0] for seen in history.recent))):
+        if history.affinity > 1 or not all(
+            0 <= number < _LARGEST for number in (*sums, *(seen[0] for seen in history.recent))
+        ):
             raise ValueError("a history with an impossible number")
         return history

@@ -8,20 +8,26 @@ from proxy.freshness.copies import FREE_HITS, Copy
 from proxy.freshness.feedback import Feedback
 from proxy.freshness.goal import Goal
 from proxy.freshness.tally import Kind, Tallies
-from proxy.freshness.waves import Waves
+from proxy.freshness.waves import Wave, Waves
 
 _REVISABLE = 16  # changed copies that are judged again if they turn out to belong to a wave
 _ACCURACY_MEMORY = 200.0
+_MOST_ACCURACY = 3.0
 _SWEEP = 16
+_SHAPE = 1.0
 
 
-def stale_hits(copy: Copy, waves: Waves, changed_by: float | None) -> float:
+def stale_hits(copy: Copy, waves: Waves, changed_by: float | None, accuracy: float = 1.0) -> float:
     """Σ P(changed by the hit's age), given a change by the age `changed_by` if one was found."""
     if not copy.hits:
         return 0.0
-    chance, earlier, last = copy.forecast.chance, copy.hits - 1, copy.last
-    if changed_by is not None:
-        last = min(last, changed_by)
+
+    def chance(age: float) -> float:
+        # A key that did change was probably faster than forecast, and so changed sooner: the rate is
+        # taken as Gamma-distributed about the forecast.
+        return -math.expm1(-_SHAPE * math.log1p(accuracy * copy.forecast.changes(age) / _SHAPE))
+
+    last, earlier = copy.last if changed_by is None else min(copy.last, changed_by), copy.hits - 1
     stale = at_last = chance(last)
     if earlier:
         # Two Gauss points, for hits spread evenly about their mean age.
@@ -30,16 +36,19 @@ def stale_hits(copy: Copy, waves: Waves, changed_by: float | None) -> float:
         stale += earlier * (chance(mean - spread) + chance(mean + spread)) / 2
     spared = 1.0
     for wave in waves.between(copy.born, copy.born + (last if changed_by is None else changed_by)):
-        struck, joined = wave.at - copy.born, wave.chance(copy.affinity)
-        if struck < last:
-            # A copy that the wave ended had no other hit after the wave was declared.
-            end = min(last, wave.declared - copy.born) if copy.refreshing else last
-            later = 1 + earlier * max(0.0, 1 - struck / max(end, 1e-9))
-            stale += spared * joined * later * (1 - at_last)
+        joined = wave.chance(copy.affinity)
+        stale += spared * joined * _hits_after(copy, wave) * (1 - at_last)
         spared *= 1 - joined
     if changed_by is not None:
         stale /= max(1 - spared * (1 - chance(changed_by)), 1e-300)
     return min(stale, copy.hits)
+
+
+def _hits_after(copy: Copy, wave: Wave) -> float:
+    struck = wave.at - copy.born
+    if copy.unwarned and wave in copy.unwarned:
+        return copy.hits - copy.unwarned[wave] * struck / max(wave.declared - copy.born, struck)
+    return 1 + (copy.hits - 1) * (1 - struck / copy.last) if struck < copy.last else 0.0
 
 
 class Meter:
@@ -49,7 +58,7 @@ class Meter:
         self.total = 0.0
         self._estimate = 0.0
         self._waves, self._audits, self._feedback = waves, audits, feedback
-        self._accuracy = tallies[Kind.ACCURACY, 0]  # changes found per change foretold
+        self._accuracy = tallies[Kind.ACCURACY, 0]  # changes found per change foretold, weighted by hits
         self._open: OrderedDict[Copy, None] = OrderedDict()
         self._opened = 0
         self._changed: deque[tuple[Copy, float]] = deque(maxlen=_REVISABLE)
@@ -65,16 +74,20 @@ class Meter:
             self._guess(goal, copy)
             return
         start, end, alone = copy.born, copy.born + interval, copy.forecast.chance(interval)
-        foretold = alone + (1 - alone) * self._waves.chance(start, end, copy.affinity)
-        self._accuracy.add(changed, foretold, math.exp(-foretold / _ACCURACY_MEMORY))
-        self._book(goal, copy, stale_hits(copy, self._waves, interval) if changed else 0.0)
+        if not self._waves.between(start, end):
+            self._accuracy.add(copy.hits * changed, copy.hits * alone, math.exp(-alone / _ACCURACY_MEMORY))
+        self._book(goal, copy, self._stale_hits(copy, interval) if changed else 0.0)
         if changed:
+            if len(self._changed) == _REVISABLE:
+                self._revise(goal, *self._changed[0])
             self._changed.append((copy, interval))
         if audited:
             self._audits.record(changed, 0.0)
-        if self._waves.compared(start, end, changed, alone, copy.affinity):
+        if wave := self._waves.compared(start, end, changed, alone, copy.affinity):
             for earlier, its_interval in self._changed:
-                self._book(goal, earlier, stale_hits(earlier, self._waves, its_interval))
+                if self._waves.between(earlier.born, earlier.born + its_interval) == [wave]:
+                    self._accuracy.add(-min(earlier.hits, self._accuracy.amount), 0)
+                self._revise(goal, earlier, its_interval)
         self.total = max(self.total, self._estimate)
 
     def sweep(self, goal: Goal, now: float) -> None:
@@ -86,9 +99,15 @@ class Meter:
                 self._guess(goal, copy)
         self._opened = 0
 
+    def _stale_hits(self, copy: Copy, changed_by: float | None) -> float:
+        return stale_hits(copy, self._waves, changed_by, min(self._accuracy.ratio(1.0), _MOST_ACCURACY))
+
+    def _revise(self, goal: Goal, copy: Copy, interval: float) -> None:
+        if self._waves.between(copy.born, copy.born + interval):
+            self._book(goal, copy, self._stale_hits(copy, interval))
+
     def _guess(self, goal: Goal, copy: Copy) -> None:
-        accuracy = self._accuracy.amount / (self._accuracy.per + 1e-9) if self._accuracy.per else 1.0
-        self._book(goal, copy, min(copy.hits, stale_hits(copy, self._waves, None) * min(accuracy, 2.0)))
+        self._book(goal, copy, self._stale_hits(copy, None))
         self.total = max(self.total, self._estimate)
 
     def _book(self, goal: Goal, copy: Copy, modelled: float) -> None:

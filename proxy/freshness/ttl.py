@@ -1,19 +1,57 @@
 """From a forecast to a TTL, under either policy."""
 
+import math
 import random
 
 from proxy.freshness.goal import Goal
+from proxy.freshness.hazard import Forecast
+from proxy.freshness.history import History
 from proxy.freshness.poisson import changes_at_price, changes_per_ttl
 
 _KEY_CAP = 5  # under `pooled`, no key is planned to be staler than this many budgets
+_MOST_CREDIT = 1.4  # for misses, since a rarely requested key may become popular
+_BOLDEST = 2.0  # under `per-key`, the most that a low hazard may stretch the TTL of the key's plain rate
+_UNWARNED_POOLED, _UNWARNED_PER_KEY = 0.25, 0.6
+_EVIDENCE = 1.0
 
 
-def capped_changes(budget: float) -> float:
-    return changes_per_ttl(min(_KEY_CAP * budget, (1 + 2 * budget) / 3 + 0.2, (1 + budget) / 2))
+def per_key_ttl(forecast: Forecast, history: History, budget: float) -> tuple[float, str]:
+    """The time in which the hazard sums to the budget's y, and what bounded it."""
+    y = changes_per_ttl(budget)
+    waves = _wave_hazard(forecast, history, _UNWARNED_PER_KEY)
+    ttl = min(forecast.lifetime(lambda hazard: y / (hazard + waves)), _BOLDEST * y / forecast.rate)
+    if history.request_rate:
+        ttl *= _miss_credit(ttl * history.request_rate)
+    # If a sleeping key wakes, one TTL must not spoil its whole record.
+    proven = _EVIDENCE * y * max(history.exposure, 2 * (forecast.exposure - history.exposure))
+    return (ttl, "budget") if ttl <= proven else (proven, "evidence")
 
 
-def pooled_ttl(hazard: float, request_rate: float, price: float, most_changes: float) -> float:
-    return min(changes_at_price(request_rate / hazard, price), most_changes) / hazard
+def pooled_ttl(forecast: Forecast, history: History, budget: float, price: float) -> tuple[float, str]:
+    """The TTL at which one more upstream call would save `price` stale responses."""
+    most = changes_per_ttl(min(_KEY_CAP * budget, (1 + budget) / 2))
+    waves, request_rate = _wave_hazard(forecast, history, _UNWARNED_POOLED), history.request_rate
+    y = 0.0
+
+    def ttl_at(hazard: float) -> float:
+        nonlocal y
+        y = min(changes_at_price(request_rate / (hazard + waves), price), most)
+        return y / (hazard + waves)
+
+    return forecast.lifetime(ttl_at), "price" if y < most else "key_cap"
+
+
+def _miss_credit(hits: float) -> float:
+    """A miss is never stale, so a copy with few hits may live longer: x solves x = 1 + 1/(x·hits)."""
+    return min(_MOST_CREDIT, (1 + math.sqrt(1 + 4 / max(hits, 1e-9))) / 2)
+
+
+def _wave_hazard(forecast: Forecast, history: History, unwarned: float) -> float:
+    """The part of a key's waves that its TTL must cover. A warning helps only a key that gets hits."""
+    if not history.waves_joined:
+        return 0.0
+    rate = history.waves_joined / forecast.exposure
+    return rate * min(1.0, unwarned + 3 * rate / max(history.request_rate, 1e-30))
 
 
 def jittered(ttl: float, goal: Goal, rng: random.Random) -> tuple[float, str | None]:

@@ -1,62 +1,73 @@
 """Notices when many keys of a route change at once, as in a deployment or a nightly import.
 
-Each unexplained change raises a suspicion: "a wave struck just before this". Later comparisons that span
-that moment add their log-likelihood ratio to it, until it is dropped or declared. Waves are not shared
-between instances; each sees the others' refreshes, and finds them for itself.
+Each comparison is evidence for or against a wave at any moment of its interval: its `lift` is the
+log-likelihood ratio. A wave is declared when the latest comparisons agree on a moment. Instances do not
+share waves: each sees the others' refreshes, and finds them for itself.
 """
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
-from proxy.freshness.history import History
-
-_REACH = 0.75  # the share of keys that a suspected wave is taken to change
-_PROOF = 6.0
-_MOST_LIFT = 2.5  # so that no fewer than three keys prove a wave
-_MOST_SUSPICIONS = 6
-_MOST_WAVES = 4
-_FADED = 0.1
-_PRIOR = 2.0
+_REACH = 0.95  # the share of its regular keys that a suspected wave is taken to change
+_MOST_LIFT = 3.0  # so that one or two keys never prove a wave
+_PROOF = 8.0  # the lift that proves one; less by `_TRUST` on a route whose past waves reached every key
+_TRUST = 3.0
+_WITNESSES = 32
+_MOST_WAVES = 6
+_DOUBT = 2.0  # keys that a wave's own reach needs before it is half believed
 
 
-@dataclass(slots=True)
+class _Witness(NamedTuple):
+    start: float
+    end: float
+    lift: float
+
+
+@dataclass(slots=True, eq=False)
 class Wave:
-    after: float  # it struck between these two times
-    before: float
-    score: float
-    declared: float = math.inf
-    joined: float = 0.0  # keys that changed in it, and how many would have if it had reached all
-    expected: float = 0.0
-
-    @property
-    def at(self) -> float:
-        return (self.after + self.before) / 2
+    at: float
+    declared: float
+    joined: float  # keys that it changed, and how many it would have if it had reached all
+    expected: float
 
     def chance(self, affinity: float) -> float:
         """The probability that it changed a key."""
-        return min(0.98, affinity * (self.joined + _PRIOR * 0.5) / (self.expected + _PRIOR))
+        return min(0.99, affinity * max(0.0, self.joined) / self.expected)
 
 
-def affinity(history: History) -> float:
-    """How regularly a key takes part in waves."""
-    return (history.waves_joined + 1.5) / (history.waves + 2)
+def _likeliest_moment(witnesses: Iterable[_Witness], since: float) -> tuple[float, float]:
+    """The posterior mean of a wave's time, and the total lift at the best moment."""
+    edges = sorted(edge for start, end, lift in witnesses for edge in ((start, lift), (end, -lift)))
+    lift = best = weight = moment = 0.0
+    for (start, step), (end, _) in pairwise(edges):
+        lift += step
+        if end > (start := max(start, since)):
+            best = max(best, lift)
+            weight += (mass := (end - start) * math.exp(lift))
+            moment += mass * (start + end) / 2
+    return (moment / weight, best) if weight else (0.0, 0.0)
 
 
 class Waves:
-    __slots__ = ("_calm_at", "_known", "_suspected", "count")
+    __slots__ = ("_known", "_reach", "_since", "_suspicion", "_witnesses", "count")
 
     def __init__(self) -> None:
         self.count = 0
         self._known: deque[Wave] = deque(maxlen=_MOST_WAVES)
-        self._suspected: list[Wave] = []
-        self._calm_at = -math.inf
+        self._witnesses: deque[_Witness] = deque(maxlen=_WITNESSES)
+        self._since = -math.inf  # witnesses from before this are forgotten, so nothing can be proved there
+        self._suspicion = 0.0  # a CUSUM of the lifts, which spares most comparisons the search
+        self._reach = 0.5  # of past waves
 
     def between(self, start: float, end: float) -> list[Wave]:
         known = self._known
-        if not known or known[-1].before <= start:
+        if not known or known[-1].declared <= start:
             return []
-        return [wave for wave in known if start < wave.at and wave.before <= end]
+        return [wave for wave in known if start < wave.at <= end]
 
     def chance(self, start: float, end: float, affinity: float) -> float:
         """The probability that some wave changed a key in that time."""
@@ -65,38 +76,34 @@ class Waves:
             spared *= 1 - wave.chance(affinity)
         return 1 - spared
 
-    def compared(self, start: float, end: float, changed: bool, alone: float, affinity: float) -> bool:
-        """Weigh a comparison; `alone` was the key's own chance of changing. True if it proves a wave."""
+    def compared(self, start: float, end: float, changed: bool, alone: float, affinity: float) -> Wave | None:
+        """Weigh a comparison, and return the wave that it proves. `alone` was the key's own chance."""
         chance = alone
         if waves := self.between(start, end):
-            chance += (1 - alone) * self.chance(start, end, affinity)
-            for wave in waves:
-                wave.joined += changed * wave.chance(affinity) / max(chance, 1e-9)
-                wave.expected += affinity
-        reach = _REACH * min(1.0, affinity / 0.75)
-        if changed:
-            lift = min(_MOST_LIFT, math.log1p(reach * (1 - chance) / max(chance, 1e-9)))
-        else:
-            lift = math.log1p(-reach)
-            self._calm_at = max(self._calm_at, end) if end - self._calm_at < math.inf else end
-        if self._suspected:
-            for wave in self._suspected:
-                if start < wave.before <= end:
-                    wave.score += lift
-                    wave.after = (
-                        max(wave.after, start) if changed and wave.score < _PROOF + lift else wave.after
-                    )
-            self._suspected = [wave for wave in self._suspected[-_MOST_SUSPICIONS:] if wave.score > 0]
-        if not changed:
-            return False
-        if lift > 0.5:
-            after = self._calm_at if start < self._calm_at < end else start
-            self._suspected.append(Wave(after, end, lift))
-        best = max(self._suspected, key=lambda wave: wave.score, default=None)
-        if best is None or best.score < _PROOF:
-            return False
-        best.declared = end
-        self._known.append(best)
-        self._suspected.clear()
+            # The earlier waves count as known, and the latest is credited with the excess over them.
+            for wave in waves[:-1]:
+                chance += (1 - chance) * wave.chance(affinity)
+            waves[-1].joined += changed - chance
+            waves[-1].expected += affinity * (1 - chance)
+            chance += (1 - chance) * waves[-1].chance(affinity)
+            if chance > 0.5:
+                return None
+        reach = _REACH * affinity
+        lift = math.log1p(reach * (1 - chance) / max(chance, 1e-9) if changed else -reach)
+        if len(self._witnesses) == _WITNESSES:
+            self._since = self._witnesses[0].end
+        self._witnesses.append(_Witness(start, end, lift := min(lift, _MOST_LIFT)))
+        self._suspicion = max(0.0, self._suspicion + lift)
+        return self._declare(end) if changed and self._suspicion > _PROOF - _TRUST - _MOST_LIFT else None
+
+    def _declare(self, now: float) -> Wave | None:
+        reach = (self._reach + self._known[-1].chance(0.9)) / 2 if self._known else self._reach
+        at, lift = _likeliest_moment(self._witnesses, self._since)
+        if lift < _PROOF - _TRUST * reach:
+            return None
+        self._reach = reach
+        self._known.append(Wave(at, now, _DOUBT * max(reach, 0.5), _DOUBT))
+        self._witnesses.clear()
+        self._suspicion, self._since = 0.0, now
         self.count += 1
-        return True
+        return self._known[-1]
