@@ -10,7 +10,7 @@ from benchmarks.bench.rig import PROXIES, Options
 from benchmarks.support import command
 from benchmarks.support.command import Failure, positive, progress, selection
 from benchmarks.support.processes import tool
-from benchmarks.support.redis_server import redis_binary
+from benchmarks.support.redis_server import redis_version
 from benchmarks.support.report import Report, version_of
 
 SCENARIOS = {
@@ -40,7 +40,7 @@ def _versions(proxies: list[str]) -> dict[str, str]:
     versions = {"nginx": version_of(tool("nginx"), "-v"), "wrk": version_of(tool("wrk"), "-v")}
     if "varnish" in proxies:
         versions["Varnish"] = version_of(tool("varnishd"), "-V")
-    return versions | {Path(redis_binary()).name: version_of(redis_binary(), "--version")}
+    return versions | redis_version()
 
 
 async def main(args: argparse.Namespace) -> int:

@@ -79,8 +79,8 @@ LEGEND = (
     f"wrk keeps {CONNECTIONS} connections busy. Figures are medians of the rounds. CPU and Redis are "
     "processor time per request; where the load core is busier than the proxy's, the rate is the load's "
     f"limit and CPU is the fairer figure. Hits are by bestby's metrics. Zipf is over {_KEYS:,} keys, with "
-    f"exponent {ZIPF_EXPONENT:g}. Where the upstream states no lifetime, nginx and Varnish cache for an hour. "
-    "Upstream calls are per request, and can pass 100% by those under way when wrk stops."
+    f"exponent {ZIPF_EXPONENT:g}. Where the upstream states no lifetime, nginx and Varnish cache for "
+    "an hour. Upstream calls are per request, and can pass 100% by those under way when wrk stops."
 )
 
 

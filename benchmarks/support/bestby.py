@@ -5,20 +5,22 @@ import sys
 import time
 from collections.abc import Mapping
 
-from prometheus_client.parser import text_string_to_metric_families
-
 from benchmarks.support.client import Response, request, send_once
 from benchmarks.support.processes import HOST, Lab, free_port
 
 
 class Metrics:
+    """Reads only the lines that are asked for, since a scrape may run beside the load."""
+
     def __init__(self, text: str) -> None:
-        self.samples = [each for family in text_string_to_metric_families(text) for each in family.samples]
+        self.series = [line for line in text.splitlines() if line.startswith("bestby_")]
 
     def total(self, name: str, **labels: str) -> float:
         """The sum of the series `bestby_<name>` that have these labels."""
-        name = f"bestby_{name}"
-        return sum(s.value for s in self.samples if s.name == name and labels.items() <= s.labels.items())
+        starts = (f"bestby_{name} ", f"bestby_{name}{{")
+        pairs = [f'{label}="{value}"' for label, value in labels.items()]
+        named = (line for line in self.series if line.startswith(starts))
+        return sum(float(line.rpartition(" ")[2]) for line in named if all(pair in line for pair in pairs))
 
 
 class Bestby:

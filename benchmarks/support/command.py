@@ -73,3 +73,16 @@ async def together(*jobs: Awaitable[None]) -> None:
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def alongside(work: Awaitable[None], *endless: Awaitable[None]) -> None:
+    """Awaits `work` while the others run. An error in any of them ends them all."""
+    tasks = [asyncio.ensure_future(work), asyncio.ensure_future(together(*endless))]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in done:
+            task.result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)

@@ -1,6 +1,7 @@
 """A Redis on loopback that keeps nothing on disk."""
 
 import shutil
+from pathlib import Path
 from typing import Any
 
 import redis
@@ -8,6 +9,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from benchmarks.support.processes import HOST, Lab, free_port, tool
+from benchmarks.support.report import version_of
 
 
 def redis_binary() -> str:
@@ -20,6 +22,10 @@ def redis_binary() -> str:
         else:
             return str(get_binary_path())
     return tool("redis-server")
+
+
+def redis_version() -> dict[str, str]:
+    return {Path(redis_binary()).name: version_of(redis_binary(), "--version")}
 
 
 class RedisServer:

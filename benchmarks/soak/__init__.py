@@ -1,0 +1,1 @@
+"""Three instances and one Redis under load and random faults, with every response checked."""

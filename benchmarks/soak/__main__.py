@@ -1,0 +1,106 @@
+"""Runs three instances and one Redis under load and random faults, and checks every response."""
+
+import argparse
+import asyncio
+import random
+import time
+from collections import Counter
+from pathlib import Path
+
+from benchmarks.soak.api import Api
+from benchmarks.soak.faults import Faults
+from benchmarks.soak.fleet import Fleet
+from benchmarks.soak.growth import report_growth
+from benchmarks.soak.judge import Judge
+from benchmarks.soak.self_check import CASES, self_check
+from benchmarks.soak.traffic import Traffic
+from benchmarks.support import command
+from benchmarks.support.command import alongside, positive, progress, together
+from benchmarks.support.origin import Origin
+from benchmarks.support.processes import Lab
+from benchmarks.support.redis_server import redis_version
+from benchmarks.support.report import Report, table
+
+_SECONDS, _URLS = 600, 1_000_000
+_REST = 3
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m benchmarks.soak", description=__doc__)
+    add = parser.add_argument
+    add("--seconds", type=positive(int), default=_SECONDS, help="the length of the run (%(default)s)")
+    add("--urls", type=positive(int), help=f"distinct URLs to ask for ({_URLS:,} for every {_SECONDS} s)")
+    add("--seed", type=int, default=1, help="of the faults and the traffic (%(default)s)")
+    add("--sabotage", action="store_true", help="misconfigure the instances, to see the run fail")
+    add("--json", type=Path, metavar="FILE", help="also write the figures and the faults' times here")
+    return parser.parse_args()
+
+
+async def _show_progress(began: float, traffic: Traffic, judge: Judge) -> None:
+    while True:
+        await asyncio.sleep(15)
+        done = f"{judge.counts['reads']:,} reads, {traffic.distinct:,} distinct URLs"
+        progress(f"[{time.monotonic() - began:.0f} s] {done}, {judge.violations.total()} violations so far")
+
+
+def _check_logs(fleet: Fleet, judge: Judge) -> None:
+    for instance in fleet.instances:
+        for line in instance.bestby.process.log.read_text(errors="replace").splitlines():
+            if "Traceback" in line or '"level":"error"' in line.replace(" ", ""):
+                judge.violation("error in a log", f"{instance.bestby.name}: {line[-1500:]}")
+
+
+def _report(judge: Judge, faults: Faults, began: float, report: Report) -> None:
+    events = [each._replace(start=each.start - began, end=each.end - began) for each in sorted(faults.events)]
+    report.figures |= {"counts": dict(judge.counts), "violations": judge.examples}
+    report.figures["faults"] = [event._asdict() for event in events]
+    table("Requests", ["What", "Count"], [(what, f"{n:,}") for what, n in sorted(judge.counts.items())])
+    table("Faults", ["Fault", "Count"], sorted(Counter(event.fault for event in events).items()))
+    if judge.violations:
+        rows = [(f"{each.start:.3f}", f"{each.end:.3f}", each.fault, each.instance or "") for each in events]
+        table("Times of the faults", ["From, s", "To, s", "Fault", "Instance"], rows)
+        table("Violations", ["Kind", "Count"], judge.violations.items())
+        print("", *(f"- {example}" for example in judge.examples), sep="\n")
+    report.target("no violation", f"{judge.violations.total():,}", not judge.violations)
+
+
+async def main(args: argparse.Namespace) -> int:
+    self_check()
+    urls, report = args.urls or _URLS * args.seconds // _SECONDS, Report()
+    report.setup |= redis_version()
+    print(f"# bestby soak\n\nThe judge passed its {len(CASES)} self-checks.", flush=True)
+
+    api = Api(random.Random(f"{args.seed} api"))
+    with Lab() as lab:
+        async with Origin(api.answer) as origin:
+            fleet = Fleet(lab, origin.port, args.sabotage)
+            await fleet.start()
+            began = time.monotonic()
+            judge = Judge(api, fleet.lives, began)
+            traffic = Traffic(fleet, api, judge, random.Random(f"{args.seed} traffic"))
+            faults = Faults(fleet, api, judge, traffic)
+            work = together(traffic.run(args.seconds, urls), faults.run(args.seed))
+            await alongside(
+                work, _show_progress(began, traffic, judge), *(i.watch() for i in fleet.instances)
+            )
+            report.setup["Run"] = f"{time.monotonic() - began:.0f} s, seed {args.seed}"
+
+            for instance in fleet.instances:
+                instance.client.close()
+            await asyncio.sleep(_REST)
+            for instance in fleet.instances:
+                await instance.scrape()
+            _check_logs(fleet, judge)
+
+    judge.finish()
+    _report(judge, faults, began, report)
+    recovered = sum(instance.life.readings[-1].redis_up for instance in fleet.instances)
+    report.target("every instance has Redis at the end", str(recovered), recovered == len(fleet.instances))
+    report.target(f"{urls:,} distinct URLs", f"{traffic.distinct:,}", traffic.distinct >= urls)
+    report_growth(fleet.survivor.levels, faults.redis_memory, report)
+    report.finish(args.json)
+    return 0 if all(target.met for target in report.targets) else 1
+
+
+if __name__ == "__main__":
+    command.run(main, _arguments())
