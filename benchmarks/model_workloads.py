@@ -21,9 +21,11 @@ def arrivals(rng: random.Random, gap: float, start: float, end: float) -> list[f
     return times
 
 
-def requests(rng: random.Random, changes: Sequence[Sequence[float]], seconds: float, count: int) -> Rows:
-    """Poisson requests with Zipf(0.9) popularity, the first key being the most popular."""
-    weights = [rank**-0.9 for rank in range(1, len(changes) + 1)]
+def requests(
+    rng: random.Random, changes: Sequence[Sequence[float]], seconds: float, count: int, skew: float = 0.9
+) -> Rows:
+    """Poisson requests with Zipf popularity, the first key being the most popular."""
+    weights = [rank**-skew for rank in range(1, len(changes) + 1)]
     times = sorted(rng.uniform(0, seconds) for _ in range(count))
     keys = rng.choices(range(len(changes)), weights, k=count)
     return [(at, f"/items/{key}", bisect(changes[key], at)) for at, key in zip(times, keys, strict=True)]

@@ -88,7 +88,7 @@ class Copy:
     def _heed_waves(self, age: float) -> bool:
         """Whether a wave makes a refresh worth its call. If not, hits go back to the fast path."""
         waves = self._waves
-        before = {wave: self.hits - 1 for wave in waves.between(self.born, math.inf)}
+        before = dict.fromkeys(waves.between(self.born, math.inf), self.hits - 1)
         self.unwarned = {wave: (self.unwarned or {}).get(wave, hits) for wave, hits in before.items()}
         chance = waves.chance(self.born, math.inf, self.affinity)
         at_stake = chance * self.hits * (self.ttl - age) > 2 * self._price * age

@@ -17,15 +17,14 @@ def plain_chance(left: float, fetch_time: float, eagerness: float = 1.0) -> floa
 
 def known_rate_chance(left: float, fetch_time: float, n: float) -> float:
     """Only ln(n) of every n hits draw, so the gap grows as ln ln n instead of ln n."""
-    if left <= 0:
-        return 1.0
-    return plain_chance(left, fetch_time) * (math.log(n) / n if n > math.e else 1 / math.e)
+    thinning = math.log(n) / n if n > math.e else 1 / math.e
+    return plain_chance(left - fetch_time * math.log(thinning), fetch_time)
 
 
 def refresh_chance(left: float, fetch_time: float, n: float) -> float:
     """Aims ahead of the expiry, by time for a hit to come and for its fetch to return."""
     lead = fetch_time * (_SLOWER + 5 / max(n, 2.5))
-    return known_rate_chance(left - lead, fetch_time, n)
+    return known_rate_chance(left - lead, fetch_time, n) if left > lead else 1.0
 
 
 def window_start(ttl: float, fetch_time: float) -> float:

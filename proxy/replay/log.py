@@ -1,10 +1,12 @@
 """Reads a request log: CSV or JSON Lines, plain or gzipped, as programs and spreadsheets save them."""
 
+import codecs
 import csv
 import gzip
 import io
 import itertools
 import math
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
@@ -25,6 +27,17 @@ _MOST_PREAMBLE = 20  # lines of titles and notes above the header
 _SORTED_ROWS = 20_000  # rows are put in order within this distance
 _MOST_LATENESS = 60.0
 _LATEST_SECOND = 1e11  # the year 5138
+_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+_LATIN_1 = "bestby-latin-1"
+
+
+def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
+    """Keys and versions are only compared, so the true legacy code page need not be known."""
+    fault = cast(UnicodeDecodeError, error)
+    return fault.object[fault.start : fault.end].decode("latin-1"), fault.end
+
+
+codecs.register_error(_LATIN_1, _as_latin_1)
 
 
 class Log:
@@ -63,8 +76,7 @@ class Log:
         buffered = io.BufferedReader(cast(io.RawIOBase, self._stream))
         zipped = buffered.peek(2).startswith(b"\x1f\x8b")
         text = open_text(cast(BinaryIO, gzip.GzipFile(fileobj=buffered)) if zipped else buffered)
-        # Keys and versions are only compared, so a legacy code page need not be known.
-        cast(io.TextIOWrapper, text).reconfigure(errors="backslashreplace")
+        cast(io.TextIOWrapper, text).reconfigure(errors=_LATIN_1)
         return iter(text)
 
     def _csv(
@@ -84,6 +96,8 @@ class Log:
                         raise ValueError("a quote is not closed")
                     if len(cells) > width and "".join(cells[width:]).strip():
                         raise ValueError(f"{len(cells)} fields, but the header has {width}; quote the cell")
+                    if delimiter in time and _THOUSANDS.fullmatch(time):
+                        raise ValueError(f"the comma in the time {time!r} may mark thousands or decimals")
                     row = _seconds(time), line, _key(key), version.strip()
                 except (IndexError, ValueError) as error:
                     if _is_filler(cells):

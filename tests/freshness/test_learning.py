@@ -1,0 +1,109 @@
+import math
+import random
+import statistics
+
+import pytest
+
+from proxy.freshness import History
+from proxy.freshness.poisson import changes_per_ttl, stale_share
+from tests.freshness.simulate import learner
+
+
+def follow(route, history, rate, changes, rng, request_gap=0.0):
+    """Refresh one key at each expiry, or the first request after it. Returns the history and the plans."""
+    now, plans = 0.0, []
+    while now < changes / rate:
+        plans.append(route.plan(history, now))
+        interval = max(plans[-1].ttl, 0.01) + request_gap * rng.expovariate(1)
+        now += interval
+        history = route.observe(history, changed=rng.expovariate(rate) < interval, interval=interval, now=now)
+    return history, plans
+
+
+def late_median(values):
+    return statistics.median(values[len(values) // 2 :])
+
+
+@pytest.mark.parametrize("rate", [0.5, 1 / 300, 1 / 86400])
+def test_the_estimate_and_the_ttl_converge(rate):
+    _, plans = follow(learner(), History(), rate, 300, random.Random(1))
+    assert late_median([plan.rate for plan in plans]) == pytest.approx(rate, rel=0.2)
+    assert late_median([plan.ttl for plan in plans]) == pytest.approx(changes_per_ttl(0.05) / rate, rel=0.5)
+    assert statistics.mean(plan.rate_low < rate < plan.rate_high for plan in plans) > 0.8
+
+
+def test_a_key_requested_more_rarely_than_it_changes():
+    _, plans = follow(learner(), History(), 0.1, 6000, random.Random(2), request_gap=30)
+    assert late_median([plan.rate for plan in plans]) == pytest.approx(0.1, rel=0.2)
+
+
+@pytest.mark.parametrize("factor", [10, 0.1])
+def test_a_tenfold_drift_is_followed_within_forty_changes(factor):
+    found = []
+    for seed in range(5):
+        route, rng = learner(seed), random.Random(seed)
+        history, _ = follow(route, History(), 0.01, 80, rng)
+        found.append(follow(route, history, 0.01 * factor, 40, rng)[1][-1].rate / (0.01 * factor))
+    assert 0.6 < statistics.median(found) < 1.6
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+@pytest.mark.parametrize("budget", [0.001, 0.05, 0.5, 0.99])
+def test_a_route_with_no_evidence_starts_within_a_second(budget, pooled):
+    route = learner(budget=budget, pooled=pooled, jitter=1.0)
+    history = route.observe(None, changed=False, interval=0, now=0)
+    assert max(route.plan(history, 0).ttl for _ in range(100)) <= 1
+
+
+def test_a_new_key_starts_from_its_route():
+    route = learner()
+    follow(route, History(), 1 / 3600, 50, random.Random(3))
+    plan = route.plan(route.observe(None, changed=False, interval=0, now=0), 0)
+    assert plan.rate == pytest.approx(1 / 3600, rel=0.4)
+    assert plan.ttl > 60
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_budget_of_zero_always_revalidates(pooled):
+    _, plans = follow(learner(budget=0, min_ttl=0, pooled=pooled), History(), 1, 20, random.Random(4))
+    assert {plan.ttl for plan in plans} == {0}
+
+
+def test_a_ttl_under_the_minimum_is_not_rounded_up_and_learning_goes_on():
+    route, rng = learner(min_ttl=1), random.Random(5)
+    history, plans = follow(route, History(), 5, 50, rng)
+    assert (plans[-1].ttl, plans[-1].bound) == (0, "min_ttl")
+    assert follow(route, history, 0.001, 2, rng, request_gap=5)[1][-1].ttl > 1
+
+
+def test_planning_changes_nothing():
+    route = learner(jitter=0)
+    history, _ = follow(route, History(), 0.1, 20, random.Random(6))
+    before = history.pack(), route.merge(None, 0)
+    assert route.plan(history, 0) == route.plan(history, 1e9)
+    assert (history.pack(), route.merge(None, 0)) == before
+
+
+def test_a_thousand_keys_written_together_expire_across_the_jitter_window():
+    route = learner()
+    history = route.observe(None, changed=False, interval=0, now=0)
+    ttls = [route.plan(history, 0).ttl for _ in range(1000)]
+    low, high = min(ttls), max(ttls)
+    assert high / low == pytest.approx(1.15 / 0.85, rel=0.01)
+    tenths = [sum(int(10 * (ttl - low) / (high - low + 1e-9)) == n for ttl in ttls) for n in range(10)]
+    assert all(70 < count < 130 for count in tenths)
+
+
+def test_jitter_stays_under_max_ttl_and_still_spreads():
+    route = learner(max_ttl=60)
+    _, plans = follow(route, History(), 1e-5, 0.2, random.Random(7))
+    ttls = [plan.ttl for plan in plans[-200:]]
+    assert plans[-1].bound == "max_ttl"
+    assert 44 < min(ttls) < 46 < 59 < max(ttls) <= 60
+
+
+@pytest.mark.parametrize("jitter", [0.15, 1.0])
+def test_jitter_does_not_raise_staleness(jitter):
+    plans = [route.plan(History(), 0) for route in [learner(budget=0.02, jitter=jitter, min_ttl=0)] * 4000]
+    stale_time = math.fsum(plan.ttl * stale_share(plan.rate * plan.ttl) for plan in plans)
+    assert stale_time / math.fsum(plan.ttl for plan in plans) == pytest.approx(0.02, rel=0.02)

@@ -1,0 +1,39 @@
+import random
+from bisect import bisect
+
+from proxy.freshness import VirtualCache
+from proxy.freshness.waves import Waves
+from tests.freshness.simulate import learner
+
+
+def test_keys_that_change_together_prove_a_wave_and_date_it():
+    waves = Waves()
+    for end in range(50, 100, 5):
+        assert waves.compared(0, end, False, 0.01, 0.9) is None
+    *early, wave = (waves.compared(0, end, True, 0.01, 0.9) for end in (101, 102, 103))
+    assert early == [None, None]
+    assert 90 < wave.at < 103
+    assert waves.between(110, 200) == []
+
+
+def test_one_busy_key_is_no_wave():
+    waves = Waves()
+    assert not any(waves.compared(n, n + 1, True, 1e-6, 0.9) for n in range(100))
+
+
+def test_independent_changes_seldom_pass_for_one():
+    waves, rng = Waves(), random.Random(1)
+    for now in range(20_000):
+        waves.compared(now - rng.uniform(50, 150), now, rng.random() < 0.1, 0.1, 0.75)
+    assert waves.count <= 5
+
+
+def test_a_deployment_refreshes_copies_long_before_they_expire():
+    route, cache, rng = learner(), VirtualCache(), random.Random(1)
+    stale = [
+        now
+        for now in range(60_000)
+        if cache.request(route, rng.randrange(50), bisect([50_000], now), now).stale
+    ]
+    ttl = route.plan(route.observe(None, changed=False, interval=0, now=60_000), 60_000).ttl
+    assert 50_000 <= stale[0] <= stale[-1] < 51_500 < 50_000 + ttl
