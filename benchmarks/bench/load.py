@@ -16,7 +16,7 @@ from benchmarks.support.processes import HOST, Process, tool
 CONNECTIONS = 64
 _SCRIPT = Path(__file__).with_name("load.lua")
 _SAMPLE_GAP = 0.02
-_MOST_RECHECKED = 2000
+_LARGE_RECHECKED = 1000
 _WARM_ENOUGH = 0.005  # upstream calls per request
 _LONGEST_WARM_UP = 12
 
@@ -59,11 +59,11 @@ class Load:
             await together(*(worker(client) for _ in range(16)))
 
     async def warm_up(self) -> None:
-        """Checks every key as it is fetched, and the popular ones again; lets learned TTLs grow."""
+        """Checks every key as it is fetched and then from the cache, and lets learned TTLs grow."""
         workload = self.workload
         keys = range(workload.keys) if workload.cached and workload.keys > 1 else self._order[:1] * 100
         await self.checked_pass(keys)
-        await self.checked_pass(keys[:_MOST_RECHECKED])
+        await self.checked_pass(keys[:_LARGE_RECHECKED] if workload.size == "large" else keys)
         for _ in range(_LONGEST_WARM_UP if workload.cached else 0):
             if (await self.measure(1)).upstream_calls < _WARM_ENOUGH:
                 break

@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 import random
+import resource
 from functools import cache
 from pathlib import Path
 
@@ -19,8 +20,6 @@ pid nginx.pid;
 events {{ worker_connections 4096; }}
 http {{
     access_log off;
-    sendfile on;
-    tcp_nopush on;
     keepalive_requests 1000000000;
     default_type application/json;
     client_body_temp_path body;
@@ -31,15 +30,22 @@ http {{
     {http}
 }}
 """
+# sendfile pays for large bodies and costs for small ones, so each size gets the faster setting.
+# Debian's tcp_nopush is left out: on loopback it holds large responses back.
 _CACHE = """
+    open_file_cache max={open_files} inactive=1h;
     proxy_cache_path cache levels=1:2 keys_zone=main:64m max_size={room} inactive=1h use_temp_path=off;
     upstream api {{ server {upstream}; keepalive 128; keepalive_requests 1000000000; }}
     server {{
         listen {listen} backlog=4096;
         proxy_http_version 1.1;
         proxy_set_header Connection "";
-        location / {{ proxy_pass http://api; proxy_cache main; proxy_cache_valid 200 1h; }}
-        location /bypass/ {{ proxy_pass http://api; }}
+        proxy_cache main;
+        proxy_cache_valid 200 1h;
+        location / {{ proxy_pass http://api; }}
+        location /stated/large/ {{ proxy_pass http://api; sendfile on; }}
+        location /learned/large/ {{ proxy_pass http://api; sendfile on; }}
+        location /bypass/ {{ proxy_pass http://api; proxy_cache off; }}
     }}
 """
 _BLOCK = 1024  # nginx limits the length of a parameter, so long bodies are made of a variable
@@ -53,7 +59,9 @@ def _nginx(lab: Lab, name: str, folder: Path, http: str, core: int | None) -> Pr
 
 
 def caching_nginx(lab: Lab, port: int, upstream_port: int, room: int, core: int) -> Process:
-    http = _CACHE.format(room=room, upstream=f"{HOST}:{upstream_port}", listen=f"{HOST}:{port}")
+    open_files = min(12_000, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
+    upstream, listen = f"{HOST}:{upstream_port}", f"{HOST}:{port}"
+    http = _CACHE.format(room=room, open_files=open_files, upstream=upstream, listen=listen)
     return _nginx(lab, "nginx", lab.folder(), http, core)
 
 
