@@ -16,6 +16,8 @@ from proxy.config.files import check_files
 from proxy.errors import UserError
 from proxy.server.app import App
 
+_THIS_HOST = {"127.0.0.1", "localhost", "0.0.0.0", "::"}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s --upstream URL [--redis URL] [--budget SHARE] [--config FILE] [more settings]"
@@ -24,8 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, settings: Settings) -> int:
     if settings.upstream is None:
         raise UserError("no upstream: give --upstream URL, BESTBY_UPSTREAM, or upstream in the config file")
-    if settings.upstream.address in (settings.listen, settings.admin):
-        raise UserError(f"the upstream is bestby's own address, {settings.upstream.address}; change --listen")
+    target = settings.upstream.address
+    for name, own in (("listen", settings.listen), ("admin", settings.admin)):
+        if own == target or (own.port == target.port and {own.host, target.host} <= _THIS_HOST):
+            raise UserError(f"the upstream is bestby's own address, {target}; change --{name}")
     check_files(settings)
     logs.configure(settings.log_level, settings.log_format)
     prepare_process(settings)

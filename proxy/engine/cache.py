@@ -61,7 +61,7 @@ class Cache:
         self.upstream = Upstream(settings)
         self.marks = Marks()
         self.room = Room(settings.memory, settings.max_entry_size)
-        self.pause = Backoff()  # a Retry-After speaks for the whole upstream
+        self.pause = Backoff()  # for the whole upstream, at its Retry-After
         self.tasks = Tasks()
 
     def use(self, ask: Ask, held: Held, arrived: float) -> Use:
@@ -77,7 +77,7 @@ class Cache:
             return None
         return held if covers_failure(ask, held.entry.terms, held.ttl, self.clock.now() - held.sent) else None
 
-    def answered(self, state: RouteState, status: int, fields: Fields, sent: float) -> None:
+    def answered(self, ask: Ask, state: RouteState, status: int, fields: Fields, sent: float) -> None:
         now = self.clock.now()
         state.stats.latencies.observe(now - sent)
         if status not in FAILURES:
@@ -85,7 +85,11 @@ class Cache:
             return
         self.failed(state, Reason.UPSTREAM_ERROR)
         if seconds := retry_after(fields.get(b"retry-after"), self.clock.wall()):
-            self.pause.asked(now, seconds)
+            # One client's own rate limit must not pause every route.
+            own = ask.bypass is not None or ask.guarded
+            (state.backoff if own else self.pause).asked(now, seconds)
+            if ask.bypass is None and (held := self.fallback(ask)):
+                held.retry_at = now + seconds
 
     def failed(self, state: RouteState, reason: Reason) -> None:
         state.stats.failures[reason] += 1

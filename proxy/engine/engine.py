@@ -49,6 +49,12 @@ class Engine:
             held = store.find(ask)
             if held is not None and (reply := self._reuse(ask, client, state, held, arrived, waits > 0)):
                 return reply
+            if (
+                held
+                and arrived < held.retry_at
+                and (reply := self._stand_in(ask, state, Reason.UPSTREAM_ERROR))
+            ):
+                return reply
 
             mark = self.cache.marks.last(ask)
             marked = mark is not None and self._now() < mark.until

@@ -132,7 +132,7 @@ class Fetch(Flight):
         self._sent = cache.clock.now()
         method = "GET" if ask.method == "HEAD" else ask.method
         response = await cache.upstream.send(ask, self._client, method, omit, validators)
-        cache.answered(self._state, response.status, response.fields, self._sent)
+        cache.answered(ask, self._state, response.status, response.fields, self._sent)
 
         if response.status == 304 and basis and validators:
             if not conditional.confirms(index(stored), response.fields):

@@ -22,6 +22,7 @@ class Lookup:
         self.claim: Claim | None = None  # the right to store in Redis, with the lock if one was taken
         self.claimed_at = 0.0
         self.waited = False
+        self._unreadable = 0  # the `began` of an entry that is not worth reading again
         self._cache, self._ask, self._state, self._watch = cache, ask, state, watch
 
     async def find(self, arrived: float, lock: bool, replacing: Held | None) -> Held | None:
@@ -36,7 +37,8 @@ class Lookup:
             store.arm(watch, key)
             watch.waker = asyncio.Future()
             held = store.memory.entries.get(key)
-            query = Query(held.began if held else 0, refused, asked - arrived, watch.stamp, lock)
+            have = self._unreadable or (held.began if held else 0)
+            query = Query(have, refused, asked - arrived, watch.stamp, lock)
             claim = await store.shared.claim(watch.resource.id, key, selector if guessed < 2 else None, query)
             if claim is None:
                 break
@@ -76,6 +78,7 @@ class Lookup:
             try:
                 entry = await sized(len(claim.data), decode, claim.data, claim.key)
             except UnreadableEntry as error:
+                self._unreadable = claim.began
                 cache.stats.unreadable[error.kind] += 1
                 logs.warning_sometimes("an entry in Redis is unreadable, and is a miss", kind=error.kind)
         # Counted from before the question was asked, an age can err only on the old side.

@@ -49,7 +49,7 @@ class Passing:
                 raise
             cache.failed(state, error.reason)
             return replies.error(error.reason, ask.method)
-        cache.answered(state, response.status, response.fields, sent)
+        cache.answered(ask, state, response.status, response.fields, sent)
         try:
             return await self._reply(ask, state, response, reason, writes and response.status < 400)
         except BaseException:

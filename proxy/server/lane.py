@@ -4,8 +4,9 @@ It holds no responses and makes no decisions: it asks the engine, and leaves eve
 ordinary handler. It answers only while nothing is queued, being handled or waiting to be sent, so
 order and back-pressure hold.
 
-When one read was exactly one request, its bytes become an alias of the entry. The same bytes, arriving
-where the parser is known to be between requests, would parse the same way, and so skip the parser.
+When the parser has found one read to be exactly one request, its alias is filed with the entry. A read
+with that alias, arriving where the parser is known to be between requests, would parse the same way,
+and so skips the parser.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from aiohttp.streams import EMPTY_PAYLOAD
 from proxy.engine.replies import Reply
 from proxy.freshness import Action
 from proxy.metrics import Result
+from proxy.rules.aliases import alias_of, stands_for_all
 from proxy.rules.request import Ask
 from proxy.server.connection import ONE_WRITE, Connection
 from proxy.server.exchange import checked_target
@@ -26,7 +28,7 @@ from proxy.store.memory import Held
 if TYPE_CHECKING:
     from proxy.server.front import Front
 
-_LONGEST_ALIAS = 2048
+_LONGEST_ALIASED = 8192
 _NONE = Action.NONE
 
 
@@ -38,6 +40,9 @@ class LaneConnection(Connection):
         self._memory = front.engine.cache.store.memory
         self._aliases = self._memory.aliases
         self._idle_timeout = front.settings.idle_timeout
+        # The access log needs every request parsed.
+        self._longest = 0 if front.access_log else min(_LONGEST_ALIASED, front.settings.max_header_size)
+        self._alias: bytes | None = None  # of the read that is being parsed
         # Asked for by a hit on an alias, which has been answered; it takes the parsed request to start it.
         self._action: Action | None = None
 
@@ -45,13 +50,14 @@ class LaneConnection(Connection):
         return not (self.busy or self.queued or self.ending or self.writable or self.front.draining)
 
     def data_received(self, data: bytes) -> None:
-        held = self._aliases.get(data) if len(data) <= _LONGEST_ALIAS else None
-        if held is not None and self._tap.between and self._is_free():
+        self._alias = alias = alias_of(data) if self._tap.between and len(data) < self._longest else None
+        if alias is not None and (held := self._aliases.get(alias)) is not None and self._is_free():
             action = self._answer(held)
             if action is _NONE:
                 return
             self._action = action
         super().data_received(data)
+        self._alias = None
 
     def _answer(self, held: Held) -> Action | None:
         now = self._now()
@@ -82,8 +88,8 @@ class LaneConnection(Connection):
                 log.write(
                     "GET", ask, Reply(held.entry.status, b"", result=Result.HIT), len(held.entry.body), 0
                 )
-            elif whole is not None and len(whole) <= _LONGEST_ALIAS and not ask.credentialed:
-                self._memory.alias(held, whole)
+            if whole and self._alias and stands_for_all(whole, ask, held.entry.terms.selector):
+                self._memory.alias(held, self._alias)
         return len(messages)
 
     def _plain(self, message: Message) -> Ask | None:

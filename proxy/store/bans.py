@@ -72,7 +72,9 @@ class Bans:
         if self._floor > stamp or (tags is None and self._newest_tag > stamp):
             return True
         candidates = [route_ban(place.route.name), *(b"t" + tag for tag in tags or ())]
-        candidates += (prefix_ban(place.target[:n]) for n, newest in self._lengths.items() if newest > stamp)
+        spellings = {place.target, plain_path(place.target)}
+        lengths = [length for length, newest in self._lengths.items() if newest > stamp]
+        candidates += (prefix_ban(target[:length]) for target in spellings for length in lengths)
         if place.route.automatic:  # another instance may have given the path another name
             path = plain_path(place.target.partition("?")[0])
             candidates += (ban for ban, template in self._templates.items() if template.fullmatch(path))

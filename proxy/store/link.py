@@ -135,7 +135,9 @@ class Link:
     async def _session(self, session: Tasks, stack: AsyncExitStack) -> None:
         assert self._settings.redis is not None
         async with asyncio.timeout(_SLOW):
-            client, listening = await clients.connect(self._settings.redis, self._settings, self.meta, stack)
+            client, listening, watch = await clients.connect(
+                self._settings.redis, self._settings, self.meta, stack
+            )
             await load_scripts(client)
             subscription = listening.pubsub()
             stack.push_async_callback(subscription.aclose)
@@ -143,6 +145,8 @@ class Link:
             for _ in range(2):
                 await subscription.get_message(timeout=None)
         session.spawn(self._guarded(lambda: self._listen(subscription)))
+        if watch is not None:
+            session.spawn(self._guarded(watch))
         patience = self._settings.redis_timeout
         self._batchers = [Batcher(client, each, self._fail) for each in (patience, max(patience, _SLOW))]
 

@@ -14,8 +14,8 @@ from proxy.tasks import settle
 # What the interpreter spends beside an entry's own bytes; benchmarks/ checks the sum against the RSS.
 _ENTRY_OVERHEAD = 2300
 _TAG_OVERHEAD = 72
-_ALIAS_OVERHEAD = 160
-_MOST_ALIASES = 4
+_ALIAS_SIZE = 150
+_MOST_ALIASES = 8
 
 
 class Resource:
@@ -50,6 +50,7 @@ class Held:
         "purged",
         "renew_at",
         "resource",
+        "retry_at",
         "sent",
         "size",
         "stats",
@@ -76,6 +77,7 @@ class Held:
         self.version = -1  # while this is the store's version, it is fresh and trusted up to `until`
         self.until = -math.inf
         self.renew_at = math.inf  # when its lease in Redis is next renewed, if it is in use
+        self.retry_at = -math.inf  # the upstream has asked not to be tried before then
         self.wire, self.wire_until = b"", -math.inf  # the head of a plain hit, and when that dates
         self.aliases: tuple[bytes, ...] = ()
         self.size = _ENTRY_OVERHEAD + 2 * len(entry.head) + len(entry.body) + _TAG_OVERHEAD * len(entry.tags)
@@ -108,10 +110,10 @@ class MemoryTier:
     def __init__(
         self, capacity: int, most_variants: int, stats: ProcessStats, on_evict: Callable[[Held], None]
     ) -> None:
-        self.size = 0
+        self._held_bytes = 0
         self.entries: OrderedDict[bytes, Held] = OrderedDict()
         self.resources: dict[bytes, Resource] = {}
-        self.aliases: dict[bytes, Held] = {}  # by the exact bytes of a request that was answered with it
+        self.aliases: dict[bytes, Held] = {}  # see rules/aliases.py
         self._capacity, self._most_variants = capacity, most_variants
         self._stats, self._on_evict = stats, on_evict
 
@@ -132,30 +134,33 @@ class MemoryTier:
         variants.append(held)
         held.resource.selector = held.entry.terms.selector
         self.entries[held.key] = held
-        self.size += held.size
+        self._held_bytes += held.size
         if len(variants) > self._most_variants:
             self._evict(variants[0], "variants")
         self.trim(keep=1)
 
-    def alias(self, held: Held, request: bytes) -> None:
-        if len(held.aliases) < _MOST_ALIASES and request not in self.aliases:
-            self.aliases[request] = held
-            held.aliases += (request,)
-            held.size += len(request) + _ALIAS_OVERHEAD
-            self.size += len(request) + _ALIAS_OVERHEAD
+    def alias(self, held: Held, alias: bytes) -> None:
+        """An entry's oldest alias makes way for a new one."""
+        if alias not in self.aliases:
+            if len(held.aliases) == _MOST_ALIASES:
+                del self.aliases[held.aliases[0]]
+            self.aliases[alias] = held
+            held.aliases = (*held.aliases[1 - _MOST_ALIASES :], alias)
 
     def forget_aliases(self) -> None:
-        for request, held in self.aliases.items():
+        for held in self.aliases.values():
             held.aliases = ()
-            held.size -= len(request) + _ALIAS_OVERHEAD
-            self.size -= len(request) + _ALIAS_OVERHEAD
         self.aliases.clear()
+
+    @property
+    def size(self) -> int:
+        return self._held_bytes + _ALIAS_SIZE * len(self.aliases)
 
     def remove(self, held: Held) -> None:
         del self.entries[held.key]
-        for request in held.aliases:
-            del self.aliases[request]
-        self.size -= held.size
+        for alias in held.aliases:
+            del self.aliases[alias]
+        self._held_bytes -= held.size
         groups = held.resource.groups
         groups[held.group].remove(held)
         if not groups[held.group]:

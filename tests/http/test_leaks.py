@@ -207,7 +207,7 @@ async def test_secrets_reach_neither_redis_nor_logs_nor_metrics(start, redis, or
         key: redis.client.zrange(key, 0, -1)
         if kind == b"zset"
         else redis.client.execute_command(readers[kind], key)
-        for key in redis.client.keys()
+        for key in redis.client.scan_iter()
         if (kind := redis.client.type(key)) != b"none"
     }
     assert any(b":e:" in key for key in stored)

@@ -19,11 +19,13 @@ def free_port():
 
 
 class RedisServer:
-    def __init__(self, folder, *lines, sentinel=False, port=None):
+    def __init__(self, folder, *lines, sentinel=False, port=None, password=None, binary=None):
         """`lines` go into its config file."""
         self.port = port or free_port()
         self.url = f"redis://127.0.0.1:{self.port}"
-        self.client = redis.Redis("127.0.0.1", self.port, retry=Retry(NoBackoff(), 0), protocol=2)
+        self.client = redis.Redis(
+            "127.0.0.1", self.port, password=password, retry=Retry(NoBackoff(), 1), protocol=2
+        )
         self.folder = folder / f"redis-{self.port}"
         self.folder.mkdir(exist_ok=True)
         basics = [
@@ -33,7 +35,7 @@ class RedisServer:
             *([] if sentinel else ['save ""']),
         ]
         (self.folder / "redis.conf").write_text("\n".join([*basics, *lines, ""]))
-        binary = os.environ.get("TEST_REDIS_SERVER") or get_binary_path()
+        binary = binary or os.environ.get("TEST_REDIS_SERVER") or get_binary_path()
         self._command = [binary, self.folder / "redis.conf", *(["--sentinel"] if sentinel else [])]
         self.process = None
 

@@ -1,0 +1,72 @@
+import pytest
+
+from tests.support.origin import answer
+
+
+async def explain(proxy, url="/a/1", *headers, **more):
+    got = await proxy.admin("/explain", {"url": url, "header": list(headers), **more})
+    assert got.status == 200, got
+    return got.json
+
+
+async def test_it_shows_route_key_observations_rate_and_ttl(start, origin, clock):
+    proxy = await start(routes=[{"path": "/a/{id}", "budget": "10%", "max_ttl": "2s", "jitter": 0}])
+    for body in "aaab":
+        clock.advance(1000)
+        origin.says(body)
+        await proxy.get("/a/1", x_tenant="t", user_agent="u")
+    said = await explain(proxy, "/a/1", "X-Tenant: t", "User-Agent: other")
+    assert (said["verdict"], said["route"]["name"], said["route"]["budget"]) == ("hit", "/a/{id}", 0.1)
+    assert (list(said["key"]["headers"]), said["key"]["ignored_headers"]) == (["x-tenant"], ["user-agent"])
+    entry = said["entry"]
+    assert [(round(each["interval"]), each["changed"]) for each in entry["observations"]] == [
+        (1000, False),
+        (1000, False),
+        (1000, True),
+    ]
+    assert entry["change_rate"]["low"] < entry["change_rate"]["estimate"] < entry["change_rate"]["high"]
+    assert (entry["ttl"], entry["bound"]) == (2, "max_ttl")
+    assert (origin.calls, await proxy.metric("requests_total")) == (4, 4)
+
+    said = await explain(proxy)
+    assert (said["verdict"], said["other_variants"]) == ("miss", 1)
+
+
+async def test_it_finds_what_another_instance_stored(start, redis, origin):
+    first, second = [await start(redis=redis.url, redis_timeout="5s") for _ in range(2)]
+    origin.says("x", cache_control="max-age=60")
+    await first.get("/a/1")
+    await first.settled()
+    said = await explain(second)
+    assert (said["verdict"], said["entry"]["bound"]) == ("hit", "upstream")
+
+
+@pytest.mark.parametrize(
+    ("response", "header", "reason"),
+    [
+        (answer(set_cookie="a=b"), None, "set-cookie"),
+        (answer(cache_control="no-store"), None, "no-store"),
+        (answer(cache_control="no-cache"), None, "no-lifetime"),
+        (answer(status=403), None, "status"),
+        (answer(), ("Authorization", "SECRET"), "credentials"),
+        (answer(), ("Cache-Control", "no-store"), "request-no-store"),
+    ],
+    ids=range(6),
+)
+async def test_it_gives_the_reason_that_cache_status_and_the_metrics_give(
+    start, origin, response, header, reason
+):
+    proxy, headers = await start(), [header] if header else []
+    origin.handler = lambda _: response
+    assert (await proxy.get("/a/1", headers)).note.endswith(f"detail={reason}")
+    assert await proxy.metric("uncached_total", reason=reason) == 1
+    said = await explain(proxy, "/a/1", *map(": ".join, headers))
+    assert (said["verdict"], said["reason"]) == ("uncached", reason)
+    assert "SECRET" not in str(said)
+
+
+@pytest.mark.parametrize(
+    "query", ["", "url=a", "url=/&header=nothing", "url=/&method=A%20B", "url=/&header=a:%0Ab"]
+)
+async def test_a_wrong_question_is_a_400(start, query):
+    assert (await (await start()).admin(f"/explain?{query}")).status == 400
