@@ -59,6 +59,10 @@ class Traffic:
                 return
         except (aiohttp.ClientConnectionError, TimeoutError):
             raise UserError(f"--traffic: cannot reach {self._url}") from None
+        except aiohttp.ClientResponseError as error:
+            raise UserError(
+                f"--traffic: {self._url}{path} answered {error.status}, not the demo's item"
+            ) from None
         except _FAULTS:
             pass
         raise UserError(f"--traffic: {self._url}{path} is not the demo API; start one with demo --api")

@@ -4,6 +4,7 @@ Every figure is a difference between two readings of the counters. A fixed numbe
 for each span of time, so the history is bounded by the number of routes.
 """
 
+import asyncio
 import base64
 import hashlib
 import math
@@ -31,6 +32,7 @@ SPANS = {"5m": 300, "1h": 3600, "24h": 86400}
 STEPS = 60  # readings in a span
 # Stale responses are booked in lumps, at the refresh that finds a change, so a point covers several steps.
 _STEPS_PER_POINT = 12
+_ROUTES_PER_TURN = 10  # of the event loop, so that an open page does not hold up requests
 _ALL = ""  # the name under which the sum of the routes is kept
 
 
@@ -203,7 +205,12 @@ class Status:
             raise UserError(f"span: expected one of {', '.join(SPANS)}")
         app, store = self._app, self._app.cache.store
         moments = [*self._history[span], now := self._moment()]
-        shadowed = any(state.settings.mode is Mode.SHADOW for state in app.cache.routes.states.values())
+        routes: list[Json] = []
+        for state in list(app.cache.routes.states.values()):
+            routes.append(_route(state, moments))
+            if len(routes) % _ROUTES_PER_TURN == 0:
+                await asyncio.sleep(0)
+        shadowed = any(route["mode"] is Mode.SHADOW for route in routes)
         return web.json_response(
             {
                 "upstream": str(app.settings.upstream),
@@ -221,6 +228,6 @@ class Status:
                 "ttl_bounds": SECONDS,
                 "total": _figures(_ALL, moments, shadow=False),
                 "shadow": _figures(_ALL, moments, shadow=True) if shadowed else None,
-                "routes": [_route(state, moments) for state in app.cache.routes.states.values()],
+                "routes": routes,
             }
         )

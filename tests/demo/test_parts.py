@@ -82,7 +82,10 @@ async def test_traffic_is_not_sent_to_some_other_service(origin, body):
     async with Traffic(origin.url, random.Random(6)) as traffic:
         with pytest.raises(UserError, match="is not the demo API"):
             await traffic.check_target()
-        assert origin.calls == 1
+        origin.says(body, status=502)
+        with pytest.raises(UserError, match="answered 502"):
+            await traffic.check_target()
+        assert origin.calls == 2
         await origin.stop()
         with pytest.raises(UserError, match="cannot reach"):
             await traffic.check_target()
