@@ -8,7 +8,7 @@ import yaml
 from proxy.cli.main import main
 from proxy.config import load
 from tests.deploy import dockerfile
-from tests.deploy.tools import output, tool
+from tests.deploy.tools import ROOT, missing, output, tool
 
 USES = ("inbound", "outbound")
 OLDEST_KUBERNETES = "1.30"
@@ -50,6 +50,19 @@ def test_the_objects_match_the_schemas_of_kubernetes(tmp_path):
     said = output(tool("kubernetes-validate"), "--strict", "-k", OLDEST_KUBERNETES, path)
     built_in = [each for each in yaml.safe_load_all(path.read_text()) if each["kind"] != "PodMonitor"]
     assert said.count("passed for resource") == len(built_in)
+
+
+@pytest.mark.packaging  # these models take seconds to import
+def test_the_pod_monitor_and_the_rules_match_the_schemas_of_the_operator(tmp_path):
+    try:
+        from cloudcoil.models.prometheus_operator import v1 as operator
+    except ModuleNotFoundError:
+        missing("cloudcoil-models-prometheus-operator")
+    monitor = Example("inbound", tmp_path).objects["PodMonitor"]
+    rules = yaml.safe_load((ROOT / "deploy/prometheus/rules.yml").read_text())
+    for given in (monitor, monitor | {"kind": "PrometheusRule", "spec": rules}):
+        read = getattr(operator, given["kind"]).model_validate(given)
+        assert read.model_dump(by_alias=True, exclude_unset=True) == given  # an unknown field is dropped
 
 
 def test_the_sidecars_settings_pass_check(example, monkeypatch, capsys):
