@@ -8,8 +8,11 @@ import signal
 import sys
 from collections.abc import Awaitable, Callable, Collection
 from fnmatch import fnmatch
+from typing import Any, TypeVar
 
 import uvloop
+
+T = TypeVar("T")
 
 
 class Failure(Exception):
@@ -64,25 +67,28 @@ def run(main: Callable[[argparse.Namespace], Awaitable[int]], args: argparse.Nam
         sys.exit(130)
 
 
-async def together(*jobs: Awaitable[None]) -> None:
-    """Awaits them all. The first error cancels the rest, and is raised as it is."""
+async def _end(tasks: list[asyncio.Future[Any]]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def together(*jobs: Awaitable[Any]) -> list[Any]:
+    """Their results, in order. The first error cancels the rest, and is raised as it is."""
     tasks = [asyncio.ensure_future(job) for job in jobs]
     try:
-        await asyncio.gather(*tasks)
+        return await asyncio.gather(*tasks)
     finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await _end(tasks)
 
 
-async def alongside(work: Awaitable[None], *endless: Awaitable[None]) -> None:
-    """Awaits `work` while the others run. An error in any of them ends them all."""
-    tasks = [asyncio.ensure_future(work), asyncio.ensure_future(together(*endless))]
+async def alongside(work: Awaitable[T], *endless: Awaitable[None]) -> T:
+    """The result of `work`; the others run until it is done. An error in any of them ends them all."""
+    main, others = asyncio.ensure_future(work), asyncio.ensure_future(together(*endless))
     try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        for task in done:
-            task.result()
+        await asyncio.wait([main, others], return_when=asyncio.FIRST_COMPLETED)
+        if others.done():
+            others.result()
+        return await main
     finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await _end([main, others])

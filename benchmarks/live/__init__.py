@@ -1,0 +1,1 @@
+"""Real-time runs against an upstream whose true versions are known."""
