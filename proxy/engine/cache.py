@@ -41,6 +41,10 @@ class Marks:
     def last(self, ask: Ask) -> Mark | None:
         return self._new.get(key := (ask.group, ask.guarded)) or self._old.get(key)
 
+    def reason(self, ask: Ask, now: float) -> Reason | None:
+        mark = self.last(ask)
+        return mark.reason if mark is not None and now < mark.until else None
+
     def set(self, ask: Ask, reason: Reason, now: float) -> None:
         if 2 * len(self._new) >= _MOST_MARKS:
             self._old, self._new = self._new, {}

@@ -47,28 +47,18 @@ class Engine:
             await store.link.catch_up()
         while True:
             held = store.find(ask)
-            if held is not None and (reply := self._reuse(ask, client, state, held, arrived, waits > 0)):
-                return reply
-            if (
-                held
-                and arrived < held.retry_at
-                and (reply := self._stand_in(ask, state, Reason.UPSTREAM_ERROR))
+            if held is not None and (
+                reply := self._from_memory(ask, client, state, held, arrived, waits > 0)
             ):
                 return reply
 
-            mark = self.cache.marks.last(ask)
-            marked = mark is not None and self._now() < mark.until
-            if (
-                mark
-                and marked
-                and (ask.conditional or ask.method == "HEAD")
-                and not ask.wishes.only_if_cached
-            ):
-                return await self.passing.forward(ask, client, state, mark.reason)
-            alone = marked or waits >= _MOST_WAITS or not _worth_sharing(ask, held)
+            marked = self.cache.marks.reason(ask, self._now())
+            if reason := _not_worth_reshaping(ask, held, marked):
+                return await self.passing.forward(ask, client, state, reason)
+            alone = bool(marked) or waits >= _MOST_WAITS or not _worth_sharing(ask, held)
             flight = None if alone else self._flight(ask)
             if flight is None:
-                return await self._lead(ask, client, state, held, arrived, alone, marked)
+                return await self._lead(ask, client, state, held, arrived, alone, bool(marked))
 
             outcome = await flight.join()
             if reply := self._from_flight(ask, client, state, outcome, arrived):
@@ -208,6 +198,14 @@ class Engine:
         reply = replies.error(outcome.failure, ask.method, outcome.status, outcome.retry_after)
         return _counted(state, reply, Result.COALESCED)
 
+    def _from_memory(
+        self, ask: Ask, client: Client, state: RouteState, held: Held, arrived: float, waited: bool
+    ) -> Reply | None:
+        reply = self._reuse(ask, client, state, held, arrived, waited)
+        if reply is None and arrived < held.retry_at:
+            return self._stand_in(ask, state, Reason.UPSTREAM_ERROR)
+        return reply
+
     def _reuse(
         self, ask: Ask, client: Client, state: RouteState, held: Held, arrived: float, waited: bool
     ) -> Reply | None:
@@ -254,6 +252,13 @@ class Engine:
     def _in_use(self, held: Held, now: float) -> None:
         if now >= held.renew_at:
             self._store.shared.renew(held)
+
+
+def _not_worth_reshaping(ask: Ask, held: Held | None, marked: Reason | None) -> Reason | None:
+    """A HEAD or a conditional request is fetched as a plain GET, unless that is unlikely to be stored."""
+    if (ask.method != "HEAD" and not ask.conditional) or ask.wishes.only_if_cached:
+        return None
+    return marked or (Reason.CREDENTIALS if ask.guarded and not (held and held.entry.terms.public) else None)
 
 
 def _lookup_only(ask: Ask, held: Held | None) -> bool:

@@ -5,7 +5,7 @@ import asyncio
 from proxy.engine.cache import Cache
 from proxy.engine.fill import Fill
 from proxy.engine.flights import Flight, Outcome
-from proxy.engine.keeper import content_of, grace, let_go, sized
+from proxy.engine.keeper import content_of, grace, let_go, sized, widened
 from proxy.engine.lookup import Lookup
 from proxy.engine.replies import Live
 from proxy.engine.routes import RouteState
@@ -236,11 +236,13 @@ class Fetch(Flight):
         cache, ask, state, watch = self._cache, self._ask, self._state, self._watch
         store, keeper = cache.store, cache.keeper
         cache.marks.clear(ask)
+        own = self._previous()
+        terms = widened(terms, watch.resource, own)
         previous = store.memory.entries.get(ask.key(terms.selector))
         if previous is not None:
             store.review(previous, ask)
-        if (other := self._previous()) is not None and other is not previous:
-            other.purge()  # it was selected by other headers, and is superseded all the same
+        if own is not None and own is not previous:
+            own.purge()  # it was selected by other headers, and is superseded all the same
         entry = keeper.entry(
             ask, state, live, content, terms, previous=previous, sent=self._sent, stamp=watch.stamp
         )

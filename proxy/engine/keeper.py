@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ParamSpec, TypeVar
 
 from proxy.clock import Clock
@@ -11,11 +12,12 @@ from proxy.freshness import Action
 from proxy.rules import fingerprint, graphql
 from proxy.rules.dates import format_date
 from proxy.rules.fields import serialise, without
+from proxy.rules.keys import selector
 from proxy.rules.request import Ask
 from proxy.rules.storing import Terms, is_error, tags_of
 from proxy.store.bans import tag_digest
 from proxy.store.entry import Entry
-from proxy.store.memory import Held, Watch
+from proxy.store.memory import Held, Resource, Watch
 from proxy.store.shared import LARGE
 from proxy.store.store import Store
 
@@ -49,6 +51,22 @@ def grace(entry: Entry) -> float:
     terms = entry.terms
     shareable = (terms.remaining is None or terms.remaining > 0) and (entry.budget > 0 or not terms.learned)
     return entry.fetch_time if entry.first and shareable else float("-inf")
+
+
+def widened(terms: Terms, resource: Resource, own: Held | None) -> Terms:
+    """Select by whatever selects the URL's other entries too.
+
+    A URL is looked up by one Selector. Many upstreams send Vary on only some of its responses, and
+    without this each kind of request would hide the other kind's entry.
+    """
+    known, new = resource.selector, terms.selector
+    if known == new or not (known.vary or resource.groups):
+        return terms
+    has_others = any(held is not own and not held.purged for held in resource)
+    if own is not None and not has_others:
+        return terms
+    strict = new.strict or (known.strict and has_others)
+    return replace(terms, selector=selector(strict, b",".join(known.vary + new.vary)))
 
 
 def let_go(held: Held, wall: float) -> None:

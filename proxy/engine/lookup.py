@@ -92,7 +92,7 @@ class Lookup:
         elif entry and (held is None or (claim.began > held.began if held.began else sent > held.sent)):
             previous, held = held, cache.keeper.wrap(ask, self._state, entry, min(sent, asked), watch)
             held.began, held.purged = claim.began, held.purged or not valid
-            held.renew_at = asked if entry.ttl > store.shared.lease.seconds else held.renew_at
+            held.renew_at = asked if entry.ttl > store.shared.capacity.lease.seconds else held.renew_at
             cache.keeper.hold(held, previous)
         elif held is not None and held.epoch != store.epoch:
             held.purged = True

@@ -30,7 +30,7 @@ class Reason(StrEnum):
     NO_STORE = "no-store", "The response says no-store"
     PRIVATE = "private", "The response is private, and is not partitioned by a credential"
     SET_COOKIE = "set-cookie", "The response sets a cookie"
-    VARY_STAR = "vary-star", "The response says Vary: *"
+    VARY_STAR = "vary-star", "The response varies on * or on X-Forwarded-For"
     STATUS = "status", "The status gets no TTL unless the upstream states one"
     NO_LIFETIME = "no-lifetime", "The response has no lifetime and nothing to revalidate it by"
     STREAM = "stream", "The body is a stream"

@@ -10,6 +10,7 @@ from proxy.rules.fields import Fields, media_type, members
 from proxy.rules.keys import Selector, selector
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Ask
+from proxy.rules.roles import Role
 
 FAILURES = frozenset((429, 500, 502, 503, 504))
 _HEURISTIC = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))  # RFC 9110 §15.1
@@ -83,9 +84,13 @@ def judge(ask: Ask, status: int, fields: Fields, wall: float) -> Terms | Reason:
     if lifetime == 0 and not (has_validator or while_revalidating or if_error):
         return Reason.NO_LIFETIME
 
+    # A response that was never fresh is shared only by way of a failure, so it is held strictly too.
+    chosen = selector(learned or not (lifetime or origin_mode), _vary(fields))
+    if chosen.strict and chosen.vary:  # most of Vary then goes without saying
+        unsaid = (name for name in chosen.vary if ask.place.roles[name] in (Role.HARMLESS, Role.CREDENTIAL))
+        chosen = selector(True, b",".join(unsaid))
     return Terms(
-        # A response that was never fresh is shared only by way of a failure, so it is held strictly too.
-        selector=selector(learned or not (lifetime or origin_mode), _vary(fields)),
+        selector=chosen,
         learned=learned,
         remaining=None if lifetime is None else lifetime - age,
         initial_age=age,
@@ -108,7 +113,8 @@ def _refusal(ask: Ask, status: int, fields: Fields, directives: Directives) -> R
         ask.credentialed and ask.settings.credentials is Credentials.PARTITION
     ):
         return Reason.PRIVATE
-    if b"*" in fields.get(b"vary", b""):
+    # The client's address is added to X-Forwarded-For after the key has been made.
+    if b"*" in (vary := fields.get(b"vary", b"")) or b"x-forwarded-for" in vary.lower():
         return Reason.VARY_STAR
     if status in _NEVER or not 200 <= status <= 599:
         return Reason.STATUS

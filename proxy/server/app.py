@@ -100,7 +100,7 @@ class App:
     async def share(self) -> None:
         if self.cache.store.link.up:
             await self.cache.routes.share()
-            await self.cache.store.shared.adapt_lease()
+            await self.cache.store.shared.capacity.adapt()
 
     def gauges(self) -> Iterator[tuple[str, str, float]]:
         store = self.cache.store
@@ -110,13 +110,14 @@ class App:
         yield "upstream_requests_in_flight", "Upstream requests under way", self.cache.upstream.under_way
         yield "tasks", "Tasks on the event loop", len(asyncio.all_tasks())
         if store.has_redis:
+            capacity = store.shared.capacity
             yield "redis_up", "1 while Redis is connected and takes writes", store.link.up
             yield (
                 "redis_footprint_bytes",
                 "The estimated size of the entries in Redis",
-                store.shared.footprint,
+                capacity.footprint,
             )
-            yield "lease_seconds", "How long Redis keeps an idle entry", store.shared.lease.seconds
+            yield "lease_seconds", "How long Redis keeps an idle entry", capacity.lease.seconds
             yield (
                 "pending_purges",
                 "Purges and writes that Redis has yet to hear of",

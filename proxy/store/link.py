@@ -44,8 +44,9 @@ class Link:
         self.up = False
         self.heard_until = math.inf  # there is nothing to wait for while the link is away
         self.instance = secrets.token_hex(6).encode()
-        self.prefix = settings.redis_prefix.encode()
-        self.meta = b"%b:{%b}" % (self.prefix, digest([str(settings.upstream).encode()])[:6].hex().encode())
+        upstream = digest([str(settings.upstream).encode()])[:4].hex()
+        self.space = f"{settings.redis_prefix}:{upstream}".encode()  # the start of every key
+        self.meta = self.space + b":{meta}"
         # Channels know no database numbers, so the name carries it.
         self.channel = b"%b:events:%d" % (self.meta, settings.redis.database if settings.redis else 0)
         self._settings, self._clock, self._listener = settings, clock, listener

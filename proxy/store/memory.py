@@ -12,7 +12,7 @@ from proxy.store.entry import Entry
 from proxy.tasks import settle
 
 # What the interpreter spends beside an entry's own bytes; benchmarks/ checks the sum against the RSS.
-_ENTRY_OVERHEAD = 2300
+_ENTRY_OVERHEAD = 2900
 _TAG_OVERHEAD = 72
 _ALIAS_SIZE = 150
 _MOST_ALIASES = 8

@@ -118,6 +118,7 @@ local reply = {1, bucket, tonumber(size), tonumber(old_bucket) or 0, -(tonumber(
 
 -- Most URLs have one entry, so only the further ones are indexed and counted.
 if first and first ~= entry then
+  redis.call('HSET', head, 'several', 1)
   mended('ZADD', index, now, entry)
   if redis.call('PEXPIRETIME', index) < expiry then redis.call('PEXPIREAT', index, expiry) end
   if redis.call('ZCARD', index) > tonumber(most) then
@@ -158,6 +159,33 @@ if not tonumber(size) then return {0} end
 local bucket = keep(head, entry, mended('HGET', head, 'expiry'), tonumber(ARGV[1]))
 redis.call('HSET', entry, 'bucket', bucket)
 return {1, bucket, tonumber(size), tonumber(old_bucket) or 0, -size}
+""",
+)
+
+# Draws ARGV[2] keys at random, and returns the entries among them whose names start with ARGV[1].
+SAMPLE = Script(
+    1,
+    """
+local found = {}
+for _ = 1, ARGV[2] do
+  local key = redis.call('RANDOMKEY') or ''
+  if string.sub(key, 1, #ARGV[1]) == ARGV[1] and string.find(key, '}:e:%x+$') then found[#found + 1] = key end
+end
+return found
+""",
+)
+
+# Deletes an entry if it began before ARGV[1]. Returns when it began, then as STORE does.
+EVICT = Script(
+    2,
+    """
+local head, entry = unpack(KEYS)
+local began, bucket, size = unpack(mended('HMGET', entry, 'began', 'bucket', 'size'))
+began = tonumber(began) or 0
+if began >= tonumber(ARGV[1]) then return {began} end
+redis.call('DEL', entry)
+if not mended('HGET', head, 'several') then redis.call('DEL', head) end
+return {began, tonumber(bucket) or 0, -(tonumber(size) or 0)}
 """,
 )
 

@@ -1,7 +1,6 @@
-"""The Redis tier: entries, their locks, the footprint and routes' state."""
+"""The Redis tier: entries, their locks, and routes' state."""
 
 import asyncio
-from collections import Counter
 from dataclasses import dataclass
 from enum import Enum
 from itertools import count
@@ -9,17 +8,16 @@ from typing import Any, NamedTuple
 
 from proxy.clock import Clock
 from proxy.config import Settings
-from proxy.freshness import Lease
 from proxy.rules.keys import Selector, digest, text_bytes
 from proxy.store import scripts
 from proxy.store.bans import MOST_BANS
+from proxy.store.capacity import Capacity
 from proxy.store.link import Link
 from proxy.store.memory import Held
 
 LOCK_SECONDS = 2.0
 LARGE = 256 * 1024  # above this, work on a body moves off the path of other requests
 _KEY_OVERHEAD = 850  # what Redis spends on an entry's keys and fields
-_SHORTEST_LEASE = 1.0
 
 
 class Event(bytes, Enum):
@@ -67,21 +65,18 @@ class Query(NamedTuple):
 class SharedTier:
     def __init__(self, link: Link, settings: Settings, clock: Clock) -> None:
         self.link = link
-        self.footprint = 0
-        shortest = min(_SHORTEST_LEASE, settings.max_lease)
-        self.lease = Lease(settings.redis_capacity, shortest=shortest, longest=settings.max_lease)
+        self.capacity = Capacity(link, settings, clock)
         self._clock = clock
         self._most_variants = settings.max_variants
         self._head_ms = int(2000 * settings.upstream_timeout) + 1
         self._tokens = count()
-        self._unbooked: Counter[int] = Counter()
 
     def _token(self) -> bytes:
         return b"%b%x" % (self.link.instance, next(self._tokens))
 
     def _keys(self, resource: bytes, key: bytes) -> tuple[bytes, bytes, bytes]:
         """The head, entry and lock. The hash tag keeps a URL's keys in one Cluster slot."""
-        head = b"%b:{%b}" % (self.link.prefix, resource.hex().encode())
+        head = b"%b:{%b}" % (self.link.space, resource.hex().encode())
         name = key.hex().encode()
         return head, b"%b:e:%b" % (head, name), b"%b:l:%b" % (head, name)
 
@@ -118,7 +113,7 @@ class SharedTier:
 
     def _lifetime_ms(self, held: Held) -> int:
         """The TTL plus the lease; but a TTL longer than the lease is covered only while it is in use."""
-        now, lease = self._clock.now(), self.lease.seconds
+        now, lease = self._clock.now(), self.capacity.lease.seconds
         terms = held.entry.terms
         left = max(0.0, held.sent + held.entry.ttl + terms.while_revalidating - now)
         held.renew_at = now + lease / 2 if left > lease else float("inf")
@@ -128,7 +123,7 @@ class SharedTier:
         """Nobody waits for this. If Redis refuses the entry, the copy here is doubted."""
 
         def stored(future: "asyncio.Future[Any]") -> None:
-            if not self._book(future):
+            if not self.capacity.book(future):
                 held.doubt()
 
         head, entry, _ = self._keys(claim.resource, held.key)
@@ -147,21 +142,7 @@ class SharedTier:
     def renew(self, held: Held) -> None:
         head, entry, _ = self._keys(held.resource.id, held.key)
         reply = self.link.call(scripts.RENEW, head, entry, self._lifetime_ms(held), slow=True)
-        reply.add_done_callback(self._book)
-
-    def _book(self, future: "asyncio.Future[Any]") -> bool:
-        done, *pairs = future.result() or [0]
-        for at in range(0, len(pairs), 2):
-            self._unbooked[pairs[at]] += pairs[at + 1]
-        return bool(done)
-
-    async def adapt_lease(self) -> None:
-        pairs = [number for pair in self._unbooked.items() if all(pair) for number in pair]
-        self._unbooked.clear()
-        total = await self.link.call(scripts.FOOTPRINT, self.link.meta + b":footprint", *pairs, slow=True)
-        if total is not None:
-            self.footprint = total
-            self.lease.adapt(total, self._clock.now())
+        reply.add_done_callback(self.capacity.book)
 
     async def invalidate(self, resource: bytes, slow: bool) -> bool:
         head, message = self._keys(resource, b"")[0], Event.INVALIDATED + self.link.instance + resource

@@ -262,3 +262,37 @@ async def test_query_parameters_can_be_sorted_and_dropped_from_the_key(start, or
     targets = ["/?b=1&utm_x=1&a=1&a=2", "/?a=1&a=2&b=1", "/?a=2&a=1&b=1"]
     assert [(await proxy.get(target)).hit for target in targets] == [False, True, False]
     assert origin.seen[0].target == targets[0]
+
+
+@pytest.mark.parametrize("stated", [{}, {"cache_control": "max-age=60"}], ids=["learned", "stated"])
+async def test_vary_on_only_some_responses_does_not_make_entries_hide_each_other(proxy, origin, stated):
+    origin.handler = lambda seen: answer(
+        seen.headers["origin"] or "", {"Vary": "Origin"} if "origin" in seen.headers else {}, **stated
+    )
+    for site in ("http://a", "") * 3:
+        assert (await proxy.get("/", {"Origin": site} if site else {})).text == site
+    assert origin.calls == 2
+
+
+async def test_a_vary_that_the_upstream_drops_stops_counting(proxy, origin, clock):
+    origin.counts(cache_control="max-age=10", vary="User-Agent")
+    await proxy.get(user_agent="a")
+    clock.advance(11)
+    origin.counts(cache_control="max-age=10")
+    assert [(await proxy.get(user_agent=agent)).text for agent in "ab"] == ["2", "2"]
+
+
+async def test_learned_and_stated_entries_of_one_url_live_side_by_side(start, origin):
+    proxy = await start(credentials="partition")
+    origin.handler = lambda seen: (
+        answer(cache_control="max-age=60") if seen.headers["cookie"] == "a" else answer(status=404)
+    )
+    for user in "ababab":
+        await proxy.get(cookie=user)
+    assert origin.calls <= 3
+
+
+async def test_with_credentials_a_head_or_a_conditional_request_passes_as_it_is(proxy, origin):
+    await proxy.request("HEAD", "/a", authorization="a")
+    await proxy.get("/b", authorization="a", if_none_match='"v"')
+    assert (origin.seen[0].method, origin.seen[1].headers["if-none-match"]) == ("HEAD", '"v"')

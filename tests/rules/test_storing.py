@@ -66,6 +66,7 @@ def test_the_stated_lifetime(response, remaining):
         ('Cache-Control: max-age=60, private="X"', 200, Reason.PRIVATE),
         ("CDN-Cache-Control: private\nCache-Control: max-age=60", 200, Reason.PRIVATE),
         ("Cache-Control: max-age=60\nVary: A\nVary: *", 200, Reason.VARY_STAR),
+        ("Cache-Control: max-age=60\nVary: X-Forwarded-For", 200, Reason.VARY_STAR),
         ("Cache-Control: max-age=0", 200, Reason.NO_LIFETIME),
         ("Content-Type: Text/Event-Stream; charset=utf-8", 200, Reason.STREAM),
         *(("Cache-Control: max-age=60", status, Reason.STATUS) for status in (206, 304, 412, 429)),

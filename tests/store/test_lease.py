@@ -5,19 +5,41 @@ import os
 import pytest
 
 
-async def test_the_footprint_matches_what_redis_spends_and_shortens_the_lease(start, redis, origin, clock):
-    proxy = await start(redis=redis.url, redis_timeout="5s", redis_capacity="100KiB")
+def spent(redis):
+    return sum(redis.client.memory_usage(key) for key in redis.client.scan_iter("bestby:*", count=1000))
+
+
+async def test_the_footprint_is_what_redis_spends(start, redis, origin):
+    proxy = await start(redis=redis.url, redis_timeout="5s")
     origin.says(os.urandom(1500), cache_control="max-age=60")
     client = await proxy.connect()
     for n in [*range(300), *range(100)]:
         await client.get(f"/{n}", cache_control="no-cache")
     await proxy.settled()
-    for _ in range(5):
+    await proxy.app.share()
+    assert await proxy.metric("redis_footprint_bytes") == pytest.approx(spent(redis), rel=0.25)
+
+
+async def test_a_burst_under_a_long_lease_is_trimmed_oldest_first(start, redis, origin, clock):
+    proxy = await start(redis=redis.url, redis_timeout="5s", redis_capacity="400KiB")
+    neighbour = await start(upstream=origin.url + "/other", redis=redis.url, redis_timeout="5s")
+    origin.says(os.urandom(1500), cache_control="max-age=60")
+    redis.client.set("someone:{elses}:e:00", "data")
+    await neighbour.get()
+    client = await proxy.connect()
+    for n in range(600):
+        await client.get(f"/{n}")
+    await proxy.settled()
+    for _ in range(3):
         await proxy.app.share()
         clock.advance(1)
-    spent = sum(redis.client.memory_usage(key) for key in redis.client.scan_iter(count=1000))
-    assert await proxy.metric("redis_footprint_bytes") == pytest.approx(spent, rel=0.25)
+    assert spent(redis) == pytest.approx(400 * 1024, rel=0.35)
     assert await proxy.metric("lease_seconds") < 86400
+    assert redis.client.exists("someone:{elses}:e:00") and redis.client.keys(
+        neighbour.store.link.space + b"*:e:*"
+    )
+    late = await start(redis=redis.url, redis_timeout="5s")
+    assert [(await late.get(target)).hit for target in ("/0", "/599")] == [False, True]
 
 
 async def test_an_entry_in_use_has_its_lease_renewed(start, redis, origin, clock):
