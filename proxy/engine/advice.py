@@ -8,7 +8,7 @@ from typing import Protocol
 
 from proxy import logs
 from proxy.config import OriginTtl, RouteSettings
-from proxy.metrics import RouteStats
+from proxy.metrics import Result, RouteStats
 from proxy.rules import fingerprint
 from proxy.rules.fields import index, parse
 from proxy.rules.reasons import Reason
@@ -17,6 +17,7 @@ from proxy.rules.templates import OVERFLOW
 from proxy.rules.volatile import Suspects, differing_paths
 
 _ENOUGH = 5
+_OVER_BUDGET = 1.2
 LARGEST_COMPARED = 256 * 1024
 _MOST_REMEMBERED = 32
 
@@ -45,6 +46,7 @@ def _document(entry: Sample, settings: RouteSettings) -> object:
 class Advisor:
     def __init__(self, route: str) -> None:
         self.never_fresh = 0  # responses that the upstream's own headers left with no lifetime
+        self.trusted = 0  # responses that were kept for as long as the upstream said
         self._route = route
         self._suspects = Suspects()
         self._next_comparison = -math.inf
@@ -111,4 +113,10 @@ class Advisor:
         ):
             text = "The upstream says no-cache or max-age=0. Overrule it to cache within the budget."
             give("upstream-no-cache", text, "origin_ttl", "ignore")
+        answered = sum(stats.requests) - stats.requests[Result.BYPASS]
+        mostly_trusted = 2 * self.trusted >= sum(stats.ttls.counts) > 0
+        over = stats.stale > max(_ENOUGH, _OVER_BUDGET * settings.budget * answered)
+        if over and mostly_trusted and settings.mode == "learn" and settings.origin_ttl is OriginTtl.TRUST:
+            text = "The lifetimes that the upstream states are too long for the budget. Cap them."
+            give("upstream-too-long", text, "origin_ttl", "cap")
         return found

@@ -20,7 +20,7 @@ Json = dict[str, Any]
 
 async def explain(cache: Cache, method: str, url: str, headers: Headers, body: bytes) -> Json:
     ask = cache.routes.reader.ask(method, typed_target(url, cache.upstream.url), headers, body)
-    state, settings = cache.routes.state(ask.place.route), ask.settings
+    state, settings = cache.routes.peek(ask.place.route), ask.settings
     refusal = ask.bypass or (Reason.SHADOW if settings.mode is Mode.SHADOW else None)
     held = None if refusal else await _find(cache, ask, state)
     resource = cache.store.memory.resources.get(ask.place.resource)
@@ -45,7 +45,7 @@ async def explain(cache: Cache, method: str, url: str, headers: Headers, body: b
         "key": None if ask.bypass else _key(cache, ask, held),
         "entry": held and _entry(cache, state, held),
         "other_variants": len(others),
-        "advice": [vars(advice) for advice in state.advisor.advice(settings, state.stats)],
+        "advice": [vars(advice) for advice in state.advisor.advice(settings, state.account())],
     }
 
 

@@ -108,6 +108,7 @@ class Keeper:
         if terms.remaining is not None:
             ttl = min(ttl, terms.remaining)
             state.advisor.never_fresh += terms.remaining <= 0
+            state.advisor.trusted += terms.remaining > 0 and not terms.learned
         state.stats.ttls.observe(max(ttl, 0))
 
         lines = without(live.headers, _NOT_KEPT)

@@ -66,6 +66,10 @@ class Routes:
             state = self.states[route.name] = RouteState(route, self._rng)
         return state
 
+    def peek(self, route: Route) -> RouteState:
+        """As `state`, but a route that no client has used stays out of the metrics."""
+        return self.states.get(route.name) or RouteState(route, self._rng)
+
     def stats(self) -> dict[str, RouteStats]:
         return {name: state.account() for name, state in self.states.items()}
 

@@ -59,3 +59,15 @@ async def test_pasted_advice_turns_misses_into_hits(start, origin, clock, kind, 
 async def test_a_header_that_changes_the_answer_is_never_called_harmless(start, origin, clock):
     origin.handler = lambda seen: answer(seen.headers["x-tenant"])
     assert await advice_after(await start(), clock, lambda n: {"X-Tenant": n}) == []
+
+
+async def test_a_stated_lifetime_that_breaks_the_budget_is_to_be_capped(start, origin, clock):
+    proxy = await start()
+    origin.handler = lambda _: answer(str(clock.now() // 10), cache_control="max-age=60")
+    for _ in range(300):
+        await proxy.get("/a/1")
+        await proxy.settled()
+        clock.advance(2)
+        await proxy.app.tick()
+    [advice] = (await proxy.admin("/explain?url=/a/1")).json["advice"]
+    assert yaml.safe_load(advice["config"]) == [{"path": "/a/{id}", "origin_ttl": "cap"}]

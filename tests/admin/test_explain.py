@@ -70,3 +70,8 @@ async def test_it_gives_the_reason_that_cache_status_and_the_metrics_give(
 )
 async def test_a_wrong_question_is_a_400(start, query):
     assert (await (await start()).admin(f"/explain?{query}")).status == 400
+
+
+async def test_a_question_adds_no_route_to_the_metrics(proxy):
+    assert (await explain(proxy, "/typo"))["route"]["name"] == "/typo"
+    assert "typo" not in (await proxy.admin("/metrics")).text

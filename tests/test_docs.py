@@ -1,0 +1,72 @@
+"""The references in docs/ say what the code does."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+from proxy.config.settings import SPECS
+from proxy.rules.reasons import Reason
+from proxy.rules.roles import HARMLESS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def rows(page, heading):
+    """The rows of a page's tables whose first column has this heading, by their first cell."""
+    tables = re.findall(
+        rf"^\| {heading} \|.*\n.*\n((?:\|.*\n)+)", (ROOT / "docs" / page).read_text(), re.MULTILINE
+    )
+    lines = [[cell.strip(" `") for cell in line.split("|")[1:-1]] for line in "".join(tables).splitlines()]
+    return {cells[0]: cells[1:] for cells in lines}
+
+
+def test_every_setting_is_listed_with_its_default_and_choices():
+    listed = rows("configuration.md", "Setting")
+    assert {name: cells[0] for name, cells in listed.items()} == {
+        n: spec.default or "" for n, spec in SPECS.items()
+    }
+    for name, spec in SPECS.items():
+        assert all(f"`{choice}" in listed[name][1] for choice in spec.kind.schema.get("enum", ()))
+
+
+async def test_every_metric_is_listed_with_its_labels(start, redis):
+    proxy = await start(redis=redis.url, routes=[{"path": "/shadow", "mode": "shadow"}])
+    for method, target in (("GET", "/"), ("GET", "/shadow"), ("PUT", "/"), ("CONNECT", "a:1")):
+        await proxy.request(method, target)
+    text, listed = (await proxy.admin("/metrics")).text, rows("metrics.md", "Metric")
+    assert set(re.findall(r"^# TYPE (bestby_\w+)", text, re.MULTILINE)) == set(listed)
+    for name, labels in re.findall(r"^(bestby_\w+_total)\{(.*)\} ", text, re.MULTILINE):
+        assert set(re.findall(r'(\w+)="', labels)) - {"route"} == {listed[name][0]} - {""}
+
+
+def test_every_reason_and_harmless_header_is_listed():
+    assert set(rows("http.md", "Reason")) == set(Reason)
+    paragraph = re.search(
+        r"`harmless_headers`, and:(.*?)They are", (ROOT / "docs/http.md").read_text(), re.DOTALL
+    )
+    assert re.findall(r"`(.*?)`", paragraph[1]) == HARMLESS
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+def test_imports_point_down_the_list_of_packages():
+    order = [name.partition("/")[0] for name in rows("architecture.md", "Package in `proxy/`")]
+    for at, package in enumerate(order):
+        for source in (ROOT / "proxy" / package).glob("*.py"):
+            imports = [
+                node for node in ast.walk(ast.parse(source.read_text())) if isinstance(node, ast.ImportFrom)
+            ]
+            assert not [
+                n.module for n in imports if n.module.partition(".")[2].partition(".")[0] in order[:at]
+            ], source
