@@ -3,12 +3,11 @@
 import argparse
 import os
 import time
-from pathlib import Path
 
 from benchmarks.bench import latency, memory, throughput
 from benchmarks.bench.rig import PROXIES, Options
 from benchmarks.support import command
-from benchmarks.support.command import Failure, positive, progress, selection
+from benchmarks.support.command import Failure, output_file, positive, progress, selection
 from benchmarks.support.processes import tool
 from benchmarks.support.redis_server import redis_version
 from benchmarks.support.report import Report, version_of
@@ -28,10 +27,11 @@ def _arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--only", type=selection(SCENARIOS), default="*", help="scenarios, such as miss,'hit-1k-*'")
     add("--proxies", type=selection(PROXIES), default="*", help=f"some of {','.join(PROXIES)}")
-    add("--seconds", type=positive(int), default=2, help="the length of a round (%(default)s)")
+    add("--seconds", type=positive(int), default=1, help="the length of a round (%(default)s)")
     add("--rounds", type=positive(int), default=3, help="rounds for each proxy (%(default)s)")
+    add("--warm-up", type=positive(int), default=10, help="most seconds for TTLs to grow (%(default)s)")
     add("--rate", type=positive(int), default=5000, help="requests a second for latency (%(default)s)")
-    add("--json", type=Path, metavar="FILE", help="also write every round's figures here")
+    add("--json", type=output_file, metavar="FILE", help="also write every round's figures here")
     return parser.parse_args()
 
 
@@ -51,14 +51,16 @@ async def main(args: argparse.Namespace) -> int:
         raise Failure("two cores are needed: one for the proxy and one for the load")
     os.sched_setaffinity(0, cores[:1])
     report.setup["Cores"] = f"each proxy on {cores[-1]}; the load, Redis and an nginx upstream on {cores[0]}"
-    options = Options(args.seconds, args.rounds, args.proxies, args.rate, proxy_core=cores[-1])
+    options = Options(args.seconds, args.rounds, args.warm_up, args.proxies, args.rate, proxy_core=cores[-1])
 
     print("# bestby benchmark", throughput.LEGEND, sep="\n\n", flush=True)
     for number, name in enumerate(args.only, 1):
         progress(f"[{number}/{len(args.only)}, {time.monotonic() - began:.0f} s] {name}")
         await SCENARIOS[name](name, options, report)
     elapsed = time.monotonic() - began
-    report.setup["Run"] = f"{args.rounds} rounds of {args.seconds} s; {elapsed:.0f} s in all"
+    report.setup["Run"] = (
+        f"{args.rounds} rounds of {args.seconds} s, warm-up to {args.warm_up} s; {elapsed:.0f} s in all"
+    )
     report.finish(args.json)
     return 0
 

@@ -18,7 +18,6 @@ _SCRIPT = Path(__file__).with_name("load.lua")
 _SAMPLE_GAP = 0.02
 _LARGE_RECHECKED = 1000
 _WARM_ENOUGH = 0.005  # upstream calls per request
-_LONGEST_WARM_UP = 12
 
 
 @dataclass(frozen=True)
@@ -58,13 +57,17 @@ class Load:
         with Client(self.proxy.port) as client:
             await together(*(worker(client) for _ in range(16)))
 
-    async def warm_up(self) -> None:
-        """Checks every key as it is fetched and then from the cache, and lets learned TTLs grow."""
+    async def warm_up(self, longest: int = 0) -> None:
+        """Checks every key as it is fetched and then from the cache, and lets learned TTLs grow.
+
+        That takes load until the upstream is seldom called, for at most `longest` seconds.
+        """
         workload = self.workload
         keys = range(workload.keys) if workload.cached and workload.keys > 1 else self._order[:1] * 100
         await self.checked_pass(keys)
         await self.checked_pass(keys[:_LARGE_RECHECKED] if workload.size == "large" else keys)
-        for _ in range(_LONGEST_WARM_UP if workload.cached else 0):
+        learning = workload.cached and workload.kind == "learned" and self.proxy.bestby is not None
+        for _ in range(longest if learning else 0):
             if (await self.measure(1)).upstream_calls < _WARM_ENOUGH:
                 break
 

@@ -24,6 +24,7 @@ sub vcl_recv {{ if (req.url ~ "^/bypass/") {{ return (pass); }} }}
 class Options:
     seconds: int
     rounds: int
+    warm_up: int
     proxies: list[str]
     rate: int
     proxy_core: int

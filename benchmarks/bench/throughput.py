@@ -113,7 +113,7 @@ async def _race(scenario: Scenario, options: Options) -> dict[str, list[Round]]:
                 proxy = await rig.proxy(each.proxy, scenario.room, each.settings)
                 loads[each.label] = Load(rig, proxy, each.workload)
         for load in reversed(loads.values()):  # bestby last, so that its learned TTLs are warm
-            await load.warm_up()
+            await load.warm_up(options.warm_up)
         results: dict[str, list[Round]] = {label: [] for label in loads}
         turns = list(loads)
         for _ in range(options.rounds):

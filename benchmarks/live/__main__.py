@@ -2,12 +2,11 @@
 
 import argparse
 import time
-from pathlib import Path
 
 from benchmarks.live import cold_start, footprint, hot_key, outages, replay
 from benchmarks.live.stage import Options
 from benchmarks.support import command
-from benchmarks.support.command import positive, progress, selection
+from benchmarks.support.command import output_file, positive, progress, selection
 from benchmarks.support.redis_server import redis_version
 from benchmarks.support.report import Report
 
@@ -26,7 +25,7 @@ def _arguments() -> argparse.Namespace:
     add("--only", type=selection(EXPERIMENTS), default="*", help=f"some of {','.join(EXPERIMENTS)}")
     add("--seconds", type=positive(int), help="the length of each experiment or outage, instead of its own")
     add("--seed", type=int, default=1, help="of the changes and the traffic (%(default)s)")
-    add("--json", type=Path, metavar="FILE", help="also write the figures here")
+    add("--json", type=output_file, metavar="FILE", help="also write the figures here")
     return parser.parse_args()
 
 

@@ -5,7 +5,6 @@ import asyncio
 import random
 import time
 from collections import Counter
-from pathlib import Path
 
 from benchmarks.soak.api import Api
 from benchmarks.soak.faults import Faults
@@ -15,7 +14,7 @@ from benchmarks.soak.judge import Judge
 from benchmarks.soak.self_check import CASES, self_check
 from benchmarks.soak.traffic import Traffic
 from benchmarks.support import command
-from benchmarks.support.command import alongside, positive, progress, together
+from benchmarks.support.command import alongside, output_file, positive, progress, together
 from benchmarks.support.origin import Origin
 from benchmarks.support.processes import Lab
 from benchmarks.support.redis_server import redis_version
@@ -32,7 +31,7 @@ def _arguments() -> argparse.Namespace:
     add("--urls", type=positive(int), help=f"distinct URLs to ask for ({_URLS:,} for every {_SECONDS} s)")
     add("--seed", type=int, default=1, help="of the faults and the traffic (%(default)s)")
     add("--sabotage", action="store_true", help="misconfigure the instances, to see the run fail")
-    add("--json", type=Path, metavar="FILE", help="also write the figures and the faults' times here")
+    add("--json", type=output_file, metavar="FILE", help="also write the figures and the faults' times here")
     return parser.parse_args()
 
 

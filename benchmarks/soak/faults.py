@@ -5,7 +5,7 @@ import math
 import random
 import signal
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -45,7 +45,7 @@ class Faults:
             self._watch_redis(),
         )
 
-    async def _sequence(self, faults: list[Fault], mean_gap: float, rng: random.Random) -> None:
+    async def _sequence(self, faults: Sequence[Fault], mean_gap: float, rng: random.Random) -> None:
         while True:
             for fault in rng.sample(faults, len(faults)):
                 due = time.monotonic() + mean_gap * rng.uniform(0.1, 1.9)

@@ -3,11 +3,13 @@
 import argparse
 import asyncio
 import math
+import os
 import resource
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Collection
 from fnmatch import fnmatch
+from pathlib import Path
 from typing import Any, TypeVar
 
 import uvloop
@@ -26,6 +28,14 @@ def positive(kind: type[int] | type[float]) -> Callable[[str], float]:
         return value
 
     return number
+
+
+def output_file(text: str) -> Path:
+    """Refused now, rather than after the run."""
+    path = Path(text)
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise argparse.ArgumentTypeError(f"cannot write {text}")
+    return path
 
 
 def selection(names: Collection[str]) -> Callable[[str], list[str]]:
@@ -67,7 +77,7 @@ def run(main: Callable[[argparse.Namespace], Awaitable[int]], args: argparse.Nam
         sys.exit(130)
 
 
-async def _end(tasks: list[asyncio.Future[Any]]) -> None:
+async def _end(tasks: Collection[asyncio.Future[Any]]) -> None:
     for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
