@@ -83,6 +83,7 @@ class ProcessStats:
     reloads: Counter[str] = field(default_factory=lambda: Counter(applied=0, refused=0))
     unreadable: Counter[str] = field(default_factory=lambda: Counter(corrupt=0, newer=0))
     redis_outages: int = 0
+    redis_stalls: int = 0
     unshared: int = 0
 
 
@@ -145,6 +146,7 @@ class _Collector(Collector):
                 family.add_metric([value], count)
             yield family
         yield CounterMetricFamily("bestby_redis_outages", "Times Redis was lost", self._process.redis_outages)
+        yield CounterMetricFamily("bestby_redis_stalls", "Times Redis was late", self._process.redis_stalls)
         yield CounterMetricFamily(
             "bestby_unshared_purges", "Purges and writes that did not reach Redis", self._process.unshared
         )

@@ -69,7 +69,7 @@ class Fetch(Flight):
 
     async def _run(self, shared: bool, lock: bool, lookup_only: bool) -> None:
         cache, held = self._cache, None
-        if shared and cache.store.link.up:
+        if shared and cache.store.link.usable:
             loading = cache.routes.load(self._state)
             held = await self._lookup.find(self._arrived, lock, self._replacing)
             if not loading.done():

@@ -32,7 +32,7 @@ class Lookup:
         patience = asyncio.get_running_loop().time() + cache.settings.flight_timeout + LOCK_SECONDS
         refused = replacing.began if replacing else 0
         selector, guessed, tries = watch.resource.selector, 0, 0
-        while store.link.up and tries < _MOST_TRIES:
+        while store.link.usable and tries < _MOST_TRIES:
             key, asked = ask.key(selector), now()
             store.arm(watch, key)
             watch.waker = asyncio.Future()

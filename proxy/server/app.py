@@ -98,7 +98,7 @@ class App:
         self.admin.status.tick()
 
     async def share(self) -> None:
-        if self.cache.store.link.up:
+        if self.cache.store.link.usable:
             await self.cache.routes.share()
             await self.cache.store.shared.capacity.adapt()
 

@@ -12,6 +12,7 @@ from proxy.tasks import settle
 
 Command = tuple[bytes | int, ...]
 _Call = tuple[Command, "asyncio.Future[Any]"]
+_Report = Callable[[BaseException], None]
 _TICK = 0.025
 
 
@@ -21,25 +22,25 @@ async def load_scripts(client: Client) -> None:
 
 
 class Batcher:
-    """A call's future gets the reply, or None once anything has gone wrong. It never raises.
+    """A call's future gets the reply, or None if that is late or anything has gone wrong. It never raises.
 
     The deadline is counted in ticks of the event loop, and a tick that comes late counts for little:
     time that this process spent busy or stopped says nothing about Redis.
     """
 
-    def __init__(self, client: Client, patience: float, on_failure: Callable[[BaseException], None]) -> None:
-        self._client, self._patience, self._on_failure = client, patience, on_failure
+    def __init__(self, client: Client, patience: float, on_late: _Report, on_failure: _Report) -> None:
+        self.refusing = False  # new calls get None at once
+        self._client, self._patience, self._on_late, self._on_failure = client, patience, on_late, on_failure
         self._loop = asyncio.get_running_loop()
         self._queued: list[_Call] = []
         self._sent: list[_Call] = []
         self._waited = self._queued_at = self._sent_at = 0.0
-        self._closed = False
         self._task: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
 
     def call(self, command: Command) -> "asyncio.Future[Any]":
         future = self._loop.create_future()
-        if self._closed:
+        if self.refusing:
             future.set_result(None)
             return future
         if not self._queued:
@@ -57,12 +58,17 @@ class Batcher:
             await asyncio.wait([self._task])
 
     def close(self) -> None:
-        self._closed = True
+        self.refusing = True
+        self.give_up()
         for each in (self._task, self._timer):
             if each is not None:
                 each.cancel()
+
+    def give_up(self) -> None:
+        """What has been sent may yet be carried out, and is still read."""
         for _, future in (*self._sent, *self._queued):
             settle(future, None)
+        self._queued = []
 
     def _wind(self) -> None:
         self._timer = self._loop.call_later(_TICK, self._tick, self._loop.time() + _TICK)
@@ -74,11 +80,11 @@ class Batcher:
             if self._waited - self._sent_at < self._patience - 1e-9:
                 self._wind()
             else:
-                self._on_failure(TimeoutError(f"no answer within {self._patience:g}s"))
+                self._on_late(TimeoutError(f"no answer within {self._patience:g}s"))
 
     async def _run(self) -> None:
         try:
-            while self._queued and not self._closed:
+            while self._queued:
                 self._sent, self._queued, self._sent_at = self._queued, [], self._queued_at
                 if unknown := await self._send(self._sent):
                     await load_scripts(self._client)

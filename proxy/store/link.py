@@ -1,7 +1,8 @@
 """The connection to Redis: a subscription, a heartbeat, and a new start after any fault.
 
-The link is either up or away. Every fault, from a timeout to a refused write, takes it away at once,
-so at most one batch of requests ever waits on a sick Redis.
+The link is up or away, and any error, even a refused write, takes it away at once. A late answer only
+stalls it: requests do without Redis, but copies stay trusted, so a pause of Redis for a snapshot does
+not send every key to the upstream. Either way, at most one batch of requests waits on a sick Redis.
 
 Each heartbeat sends an echo through the subscription. Messages arrive in order, so an echo proves
 that everything published before it has been heard. `heard_until` is BOUND past the latest such proof.
@@ -35,6 +36,7 @@ class Listener(Protocol):
     def on_event(self, event: bytes) -> None: ...
     def on_bans(self, bans: list[tuple[bytes, int]]) -> None: ...
     def on_link(self) -> None: ...
+    def on_stall(self) -> None: ...
     def newest_ban(self) -> int: ...
     def hand_in(self, data_lost: bool) -> Awaitable[None]: ...
 
@@ -42,6 +44,7 @@ class Listener(Protocol):
 class Link:
     def __init__(self, settings: Settings, clock: Clock, listener: Listener) -> None:
         self.up = False
+        self.usable = False  # up, and not stalled
         self.heard_until = math.inf  # there is nothing to wait for while the link is away
         self.instance = secrets.token_hex(6).encode()
         upstream = digest([str(settings.upstream).encode()])[:4].hex()
@@ -89,15 +92,35 @@ class Link:
 
     async def catch_up(self) -> None:
         """Returns once all that was published before now has been heard, or the link is away."""
-        if self.up:
+        if self.usable:
             if self._next_beat is None:
                 self._next_beat = asyncio.get_running_loop().create_future()
             beat = self._next_beat
             self.hurry()
             for _ in range(6):  # in steps, so that a busy loop does not use up Redis's time
                 if (await asyncio.wait([beat], timeout=self._settings.redis_timeout / 6))[0]:
-                    return
+                    if self.usable:
+                        return
+                    break
+        if self.up:
             self._fail(TimeoutError("no heartbeat"))
+
+    def _stall(self, error: BaseException) -> None:
+        if not self.up:
+            self._fail(error)
+            return
+        self.usable, self._batchers[0].refusing = False, True
+        for batcher in self._batchers:
+            batcher.give_up()
+        self._listener.on_stall()
+        self.hurry()
+
+    async def _resume(self) -> None:
+        quick = self._batchers[0]
+        async with asyncio.timeout(BOUND):
+            await quick.flushed()
+        await self._listener.hand_in(False)
+        quick.refusing, self.usable = False, self.up
 
     def _fail(self, error: BaseException) -> None:
         settle(self._fault, error)
@@ -105,7 +128,7 @@ class Link:
         for batcher in batchers:
             batcher.close()
         if self.up:
-            self.up, self.heard_until = False, math.inf
+            self.up, self.usable, self.heard_until = False, False, math.inf
             self._listener.on_link()
         settle(self._next_beat, None)
         self._next_beat = None
@@ -120,7 +143,7 @@ class Link:
                 logs.warning_sometimes("Redis is away", redis=str(self._settings.redis), cause=_text(error))
                 self._tried.set()
             finally:
-                self.up = False
+                self.up = self.usable = False
                 self._fail(ConnectionError("closed"))
                 await session.cancel()
                 with suppress(Exception):
@@ -149,7 +172,8 @@ class Link:
         if watch is not None:
             session.spawn(self._guarded(watch))
         patience = self._settings.redis_timeout
-        self._batchers = [Batcher(client, each, self._fail) for each in (patience, max(patience, _SLOW))]
+        quick = Batcher(client, patience, self._stall, self._fail)
+        self._batchers = [quick, Batcher(client, max(patience, _SLOW), self._fail, self._fail)]
 
         acknowledged, self._cursor = self._acknowledged, 0
         data_lost = await self._beat(slow=True) < acknowledged
@@ -159,7 +183,7 @@ class Link:
             await asyncio.sleep(_GRACE)
             await self._listener.hand_in(False)
         await self._beat(slow=True)
-        self.up, self.heard_until = True, self._clock.now() + BOUND
+        self.up, self.usable, self.heard_until = True, True, self._clock.now() + BOUND
         self._listener.on_link()
         self._tried.set()
         logs.info("Redis is connected", redis=str(self._settings.redis))
@@ -171,11 +195,16 @@ class Link:
                 async with asyncio.timeout(_BEAT):
                     await self._hurry.wait()
             self._hurry.clear()
+            if not self.usable:
+                await self._resume()
             waiting, self._next_beat = self._next_beat, None
             sent = self._clock.now()
             try:
                 await self._beat(slow=False)
                 self.heard_until = sent + BOUND
+            except ConnectionError:
+                if not self.up:  # otherwise it was only late
+                    raise
             finally:
                 settle(waiting, None)
 

@@ -45,7 +45,7 @@ class Script:
 
 ALL: list[Script] = []
 
-# Looks an entry up and, unless it is fresh, tries to take its lock.
+# Looks an entry up and, unless it is fresh, tries to take its lock. ARGV[4] limits the entry's size.
 CLAIM = Script(
     3,
     """
@@ -56,7 +56,9 @@ local generation, latest = unpack(mended('HMGET', head, 'generation', 'selector'
 if latest and selector ~= '' and latest ~= selector then return {'guess', latest} end
 
 local began, fresh_until, born_in = unpack(mended('HMGET', entry, 'began', 'until', 'generation'))
-local data = began and began ~= have and redis.call('HGET', entry, 'data') or ''
+local wanted = began and began ~= have
+if wanted and ARGV[4] and redis.call('HSTRLEN', entry, 'data') > tonumber(ARGV[4]) then return {'large'} end
+local data = wanted and redis.call('HGET', entry, 'data') or ''
 began = tonumber(began) or 0
 local valid = generation and born_in == generation and began > 0 and began <= now
 local state, wait = 'free', 0

@@ -3,6 +3,7 @@
 import asyncio
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -70,6 +71,7 @@ class SharedTier:
         self._most_variants = settings.max_variants
         self._head_ms = int(2000 * settings.upstream_timeout) + 1
         self._tokens = count()
+        self._locks: dict[bytes, tuple[bytes, bytes]] = {}  # that may be ours in Redis: resource and key
 
     def _token(self) -> bytes:
         return b"%b%x" % (self.link.instance, next(self._tokens))
@@ -88,9 +90,16 @@ class SharedTier:
         lock_ms = int(1000 * LOCK_SECONDS) if query.lock else 0
         numbers = (query.have, query.refused, max(0, 1e6 * query.waited), query.stamp, lock_ms, self._head_ms)
         arguments = (guess.pack() if guess else b"", token, b"%d %d %d %d %d %d" % numbers)
-        reply = await self.link.call(scripts.CLAIM, *self._keys(resource, key), *arguments)
+        keys = self._keys(resource, key)
+        self._locks[token] = resource, key
+        reply = await self.link.call(scripts.CLAIM, *keys, *arguments, LARGE)
+        if reply == [b"large"]:  # it may take long to arrive, so the heartbeat judges Redis's health
+            self.link.hurry()
+            reply = await self.link.call(scripts.CLAIM, *keys, *arguments, slow=True)
         if reply is None:
             return None
+        if reply[0] != State.LOCKED.value:
+            self._locks.pop(token, None)
         if reply[0] == b"guess":
             return Selector.unpack(reply[1])
         state, generation, now, began, valid, data, left, damaged = reply
@@ -109,7 +118,22 @@ class SharedTier:
         lock = self._keys(claim.resource, claim.key)[2]
         message = event + self.link.instance + claim.resource + claim.key + changed
         began = void.began if void else -1
-        return self.link.call(scripts.RELEASE, entry, lock, claim.token, self.link.channel, message, began)
+        reply = self.link.call(scripts.RELEASE, entry, lock, claim.token, self.link.channel, message, began)
+        reply.add_done_callback(partial(self._unlocked, claim.token))
+        return reply
+
+    def _unlocked(self, token: bytes, reply: "asyncio.Future[Any]") -> None:
+        if reply.cancelled() or reply.result() is not None:
+            self._locks.pop(token, None)
+
+    async def free_abandoned(self) -> None:
+        """After a fault, nobody is to wait for a lock whose owner could not free it or never knew of it."""
+        locks, self._locks, calls = self._locks, {}, []
+        for token, (resource, key) in locks.items():
+            message = Event.RELEASED + self.link.instance + resource + key
+            arguments = (*self._keys(resource, key)[1:], token, self.link.channel, message, -1)
+            calls.append(self.link.call(scripts.RELEASE, *arguments, slow=True))
+        await asyncio.gather(*calls)
 
     def _lifetime_ms(self, held: Held) -> int:
         """The TTL plus the lease; but a TTL longer than the lease is covered only while it is in use."""
@@ -123,6 +147,7 @@ class SharedTier:
         """Nobody waits for this. If Redis refuses the entry, the copy here is doubted."""
 
         def stored(future: "asyncio.Future[Any]") -> None:
+            self._unlocked(claim.token, future)
             if not self.capacity.book(future):
                 held.doubt()
 

@@ -159,12 +159,20 @@ class Store:
         if not self.link.up:
             self._stats.redis_outages += 1
             self.journal.doubt_recent(self._clock.now())
-            for resource in self.memory.resources.values():
-                for watch in resource.watches:
-                    watch.wake()
+            self._wake_all()
+
+    def on_stall(self) -> None:
+        self._stats.redis_stalls += 1
+        self._wake_all()
+
+    def _wake_all(self) -> None:
+        for resource in self.memory.resources.values():
+            for watch in resource.watches:
+                watch.wake()
 
     async def hand_in(self, data_lost: bool) -> None:
         """Before Redis is read again, it learns of every purge that it may lack."""
+        await self.shared.free_abandoned()
         journal = self.journal
         journal.overflowed |= data_lost
         while journal.pending or journal.overflowed:

@@ -10,7 +10,7 @@ import pytest
 
 from proxy.cli.main import main
 from proxy.config import Settings
-from tests.deploy.tools import BESTBY, eventually, fetch_json, output, running
+from tests.support.tools import BESTBY, eventually, fetch_json, output, running
 
 
 def welcome(process):

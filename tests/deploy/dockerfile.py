@@ -2,7 +2,7 @@
 
 import shlex
 
-from tests.deploy.tools import ROOT
+from tests.support.tools import ROOT
 
 
 def stages():

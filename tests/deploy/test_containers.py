@@ -6,7 +6,7 @@ import yaml
 
 from proxy.config import load
 from tests.deploy import dockerfile
-from tests.deploy.tools import ROOT, output, tool
+from tests.support.tools import ROOT, output, tool
 
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 

@@ -8,7 +8,7 @@ import yaml
 from proxy.cli.main import main
 from proxy.config import load
 from tests.deploy import dockerfile
-from tests.deploy.tools import ROOT, missing, output, tool
+from tests.support.tools import ROOT, missing, output, tool
 
 USES = ("inbound", "outbound")
 OLDEST_KUBERNETES = "1.30"

@@ -12,8 +12,8 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from tests.deploy.tools import BESTBY, ROOT, eventually, fetch, fetch_json, free_ports, output, running, tool
 from tests.support.redis_server import RedisServer
+from tests.support.tools import BESTBY, ROOT, eventually, fetch, fetch_json, free_ports, output, running, tool
 
 DASHBOARD = json.loads((ROOT / "deploy/grafana/dashboards/bestby.json").read_text())
 RULES = yaml.safe_load((ROOT / "deploy/prometheus/rules.yml").read_text())

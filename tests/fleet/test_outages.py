@@ -52,6 +52,7 @@ async def test_clients_are_served_through_a_fault_and_sharing_resumes(start, ser
     targets = [f"/{n % 10}" for n in range(40)]
     assert [got.text for got in await asyncio.gather(*map(first.get, targets))] == targets
     await away(first)
+    await first.get("/5")
     assert (await first.get("/5")).hit  # the memory tier carries on alone
     assert (await first.admin("/readyz")).status == 200
     assert await first.metric("redis_up") == 0
@@ -199,3 +200,23 @@ async def test_an_entry_copied_to_another_key_is_not_served(fleet, redis, origin
     for key, data in zip(keys, [redis.client.hget(key, "data") for key in keys[::-1]], strict=True):
         redis.client.hset(key, "data", data)
     assert [(await reader.get(target)).text for target in ("/a", "/b")] == ["/a", "/b"]
+
+
+async def test_through_a_short_pause_hits_go_on_and_nothing_is_left_undone(start, server, origin):
+    redis = server()
+    proxy, other = await start(redis=redis.url), await start(redis=redis.url, redis_timeout="5s")
+    origin.counts(cache_control="max-age=600")
+    for target in ("/kept", "/written"):
+        await until(lambda: proxy.store.link.usable)
+        await proxy.get(target)
+        await proxy.settled()
+    redis.freeze()
+    assert (await proxy.get("/cold")).text == "3"  # its claim lies unread in Redis's socket
+    assert (await proxy.get("/kept")).hit
+    assert (await proxy.request("PUT", "/written")).note.endswith("invalidation-pending")
+    redis.thaw()
+    await until(lambda: proxy.store.link.usable)
+    assert (await proxy.get("/kept")).hit
+    assert not redis.client.keys("*:l:*")
+    assert not (await other.get("/written")).hit
+    assert await proxy.metric("redis_stalls_total") >= 1

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from tests.deploy import dockerfile
-from tests.deploy.tools import (
+from tests.support.tools import (
     ROOT,
     environment,
     eventually,

@@ -8,10 +8,10 @@ import pytest
 import yaml
 from playwright.async_api import async_playwright, expect
 
-from tests.deploy.tools import tool
 from tests.support.origin import answer
 from tests.support.proxies import until
 from tests.support.redis_server import RedisServer
+from tests.support.tools import tool
 
 OFFLINE = [
     "--disable-background-networking",
