@@ -7,6 +7,7 @@ from proxy.engine.cache import Cache
 from proxy.engine.fetch import Fetch
 from proxy.engine.routes import RouteState
 from proxy.engine.upstream import Client
+from proxy.engine.visit import Visit
 from proxy.rules.fields import Headers
 from proxy.rules.paths import typed_target
 from proxy.rules.reasons import Reason
@@ -50,7 +51,7 @@ async def explain(cache: Cache, method: str, url: str, headers: Headers, body: b
 
 
 async def _find(cache: Cache, ask: Ask, state: RouteState) -> Held | None:
-    fetch = Fetch(cache, ask, Client(), state, cache.clock.now())
+    fetch = Fetch(cache, Visit(ask, Client(), state, cache.clock.now()))
     fetch.start(shared=True, lock=False, lookup_only=True)
     await fetch.lead()
     return cache.store.find(ask)

@@ -8,15 +8,14 @@ from proxy.engine.flights import Flight, Outcome
 from proxy.engine.keeper import content_of, grace, let_go, sized, widened
 from proxy.engine.lookup import Lookup
 from proxy.engine.replies import Live
-from proxy.engine.routes import RouteState
-from proxy.engine.upstream import Client
+from proxy.engine.visit import Visit
 from proxy.engine.wire import Response, UpstreamError
 from proxy.freshness import Action
 from proxy.metrics import Cause
 from proxy.rules import conditional
 from proxy.rules.fields import index, parse
 from proxy.rules.reasons import Reason
-from proxy.rules.request import CONDITIONALS, Ask
+from proxy.rules.request import CONDITIONALS
 from proxy.rules.storing import FAILURES, Terms, is_stream, judge
 from proxy.store.entry import encode
 from proxy.store.memory import Held
@@ -38,19 +37,13 @@ def live_of(response: Response) -> Live:
 
 class Fetch(Flight):
     def __init__(
-        self,
-        cache: Cache,
-        ask: Ask,
-        client: Client,
-        state: RouteState,
-        arrived: float,
-        replacing: Held | None = None,
-        action: Action = Action.NONE,
+        self, cache: Cache, visit: Visit, replacing: Held | None = None, action: Action = Action.NONE
     ) -> None:
         """With `replacing`, it refreshes that entry in the background and has no leader."""
         super().__init__(led=replacing is None)
-        self._cache, self._ask, self._client, self._state = cache, ask, client, state
-        self._arrived, self._replacing, self._action = arrived, replacing, action
+        ask, state = visit.ask, visit.state
+        self._cache, self._ask, self._client, self._state = cache, ask, visit.client, state
+        self._arrived, self._replacing, self._action = visit.arrived, replacing, action
         self._watch = cache.store.memory.watch(ask.place.resource)
         cache.store.arm(self._watch, ask.key(self._watch.resource.selector))
         self._lookup = Lookup(cache, ask, state, self._watch)

@@ -9,7 +9,7 @@ from proxy.engine.fetch import live_of
 from proxy.engine.replies import Reply
 from proxy.engine.routes import RouteState
 from proxy.engine.shadow import Shadow
-from proxy.engine.upstream import Client
+from proxy.engine.visit import Visit
 from proxy.engine.wire import Response, UpstreamError
 from proxy.metrics import Cause, Result
 from proxy.rules.fields import Fields, Headers
@@ -31,9 +31,8 @@ class Passing:
             self._shadow.invalidate(resource)
         return await self._cache.store.invalidate(resources)
 
-    async def forward(
-        self, ask: Ask, client: Client, state: RouteState, reason: Reason, extra: Headers = ()
-    ) -> Reply:
+    async def forward(self, visit: Visit, reason: Reason, extra: Headers = ()) -> Reply:
+        ask, client, state = visit.ask, visit.client, visit.state
         cache, stats = self._cache, state.stats
         stats.requests[Result.BYPASS] += 1
         stats.upstream[Cause.BYPASS] += 1

@@ -36,7 +36,7 @@ class LaneConnection(Connection):
     def __init__(self, front: "Front") -> None:
         super().__init__(front)
         self._tap = Tap(self, self._take)
-        self._engine, self._now = front.engine, front.now
+        self._engine, self._now, self._quick_hit = front.engine, front.now, front.engine.hits.quick_hit
         self._memory = front.engine.cache.store.memory
         self._aliases = self._memory.aliases
         self._idle_timeout = front.settings.idle_timeout
@@ -61,7 +61,7 @@ class LaneConnection(Connection):
 
     def _answer(self, held: Held) -> Action | None:
         now = self._now()
-        action = self._engine.quick_hit(held, now)
+        action = self._quick_hit(held, now)
         if action is not None:
             self.deadline, body = now + self._idle_timeout, held.entry.body
             if len(body) <= ONE_WRITE:
@@ -75,7 +75,7 @@ class LaneConnection(Connection):
         for taken, message in enumerate(messages):
             action, self._action = self._action, None
             ask = self._plain(message) if action is not None or self._is_free() else None
-            held = None if ask is None else engine.quick_find(ask)
+            held = None if ask is None else engine.hits.quick_find(ask)
             if action is None and held is not None:
                 action = self._answer(held)
             if action is None:

@@ -100,9 +100,11 @@ STORE = Script(
     _KEEP
     + _UNLOCK
     + """
+local HEAD_AND_BOOKKEEPING = 450
 local head, entry, lock, index = unpack(KEYS)
 local token, generation, selector, channel, event, data = unpack(ARGV, 1, 6)
 local began, fresh_for, lifetime, size, most = string.match(ARGV[7], '(%d+) (%-?%d+) (%d+) (%d+) (%d+)')
+local name = string.sub(entry, #head + 1) -- short, so that the head keeps Redis's compact encoding
 if owns(lock, token) then redis.call('DEL', lock) end
 local current, head_expiry, first, awaited =
   unpack(mended('HMGET', head, 'generation', 'expiry', 'first', 'awaited'))
@@ -112,14 +114,17 @@ old_began = tonumber(old_began) or 0
 if current ~= generation or (old_began > tonumber(began) and old_began <= now) then return {0} end
 
 redis.call('HSET', entry, 'data', data, 'began', began, 'until', began + fresh_for,
-  'generation', generation, 'size', size)
+  'generation', generation)
+-- Some hosted servers refuse MEMORY, and then the caller's estimate stands.
+local measured = redis.pcall('MEMORY', 'USAGE', entry, 'SAMPLES', 0)
+if type(measured) == 'number' then size = measured + HEAD_AND_BOOKKEEPING end
 local bucket, expiry = keep(head, entry, head_expiry, tonumber(lifetime))
-redis.call('HSET', entry, 'bucket', bucket)
-redis.call('HSET', head, 'selector', selector, 'first', first or entry)
+redis.call('HSET', entry, 'bucket', bucket, 'size', size)
+redis.call('HSET', head, 'selector', selector, 'first', first or name)
 local reply = {1, bucket, tonumber(size), tonumber(old_bucket) or 0, -(tonumber(old_size) or 0)}
 
 -- Most URLs have one entry, so only the further ones are indexed and counted.
-if first and first ~= entry then
+if first and first ~= name then
   redis.call('HSET', head, 'several', 1)
   mended('ZADD', index, now, entry)
   if redis.call('PEXPIRETIME', index) < expiry then redis.call('PEXPIREAT', index, expiry) end

@@ -18,7 +18,7 @@ from proxy.store.memory import Held
 
 LOCK_SECONDS = 2.0
 LARGE = 256 * 1024  # above this, work on a body moves off the path of other requests
-_KEY_OVERHEAD = 850  # what Redis spends on an entry's keys and fields
+_KEY_OVERHEAD = 1300  # about what Redis spends on an entry beside its data
 
 
 class Event(bytes, Enum):

@@ -157,3 +157,24 @@ async def test_a_waiter_is_answered_on_its_own_terms(proxy, origin):
     got = await crowd(proxy, origin, 3, terms.__getitem__)
     assert [(each.status, each.text) for each in got] == [(304, ""), (200, "0123456789"), (200, "0123456789")]
     assert "if-none-match" not in origin.seen[0].headers
+
+
+async def test_on_a_hung_upstream_waiters_take_over_one_at_a_time_and_then_give_up(start, origin, clock):
+    proxy = await start(flight_timeout="100ms")
+    origin.hold()
+    requests = [proxy.later() for _ in range(30)]
+    await origin.reached(4)
+    clock.advance(61)
+    await until(lambda: sum(request.done() for request in requests) + origin.calls == 30)
+    assert origin.calls < 10
+    assert {request.result().status for request in requests if request.done()} == {504}
+    for request in requests:
+        request.cancel()
+
+
+async def test_requests_with_credentials_wait_on_nothing(proxy, origin):
+    gate = origin.hold()
+    requests = [proxy.later(cookie="same") for _ in range(3)]
+    await origin.reached(3)
+    gate.open()
+    assert len({got.text for got in await asyncio.gather(*requests)}) == 3

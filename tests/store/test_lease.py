@@ -17,7 +17,7 @@ async def test_the_footprint_is_what_redis_spends(start, redis, origin):
         await client.get(f"/{n}", cache_control="no-cache")
     await proxy.settled()
     await proxy.app.share()
-    assert await proxy.metric("redis_footprint_bytes") == pytest.approx(spent(redis), rel=0.25)
+    assert await proxy.metric("redis_footprint_bytes") == pytest.approx(spent(redis), rel=0.15)
 
 
 async def test_a_burst_under_a_long_lease_is_trimmed_oldest_first(start, redis, origin, clock):
