@@ -13,7 +13,8 @@ _SHARE = 0.04  # of upstream calls
 _MOST_CREDIT = 40.0
 _USUAL_CREDIT = 8.0
 _MEMORY = 400.0  # audits that found a change
-_NOISE = 3.0  # a gap of under √3 standard errors is put down to chance
+_NOISE = 4.0  # a gap of under two standard errors is put down to chance
+_DOUBT, _DOUBT_OF_CHANCE = 15.0, 200.0  # findings before a gap beyond that, or within it, is half believed
 _MOST_CORRECTION = 4.0
 
 
@@ -41,12 +42,16 @@ class Audits:
         self._found.add(found, foretold, math.exp(-abs(foretold) / _MEMORY))
 
     def correction(self) -> float:
-        """The factor on the model's estimate: the audits' ratio, less what chance could explain."""
+        """The factor on the model's estimate: the audits' ratio, less what chance could explain.
+
+        An excess always counts for something, since it is safer to report too much than too little.
+        """
         found, foretold = self._found.amount, max(self._found.per, 0.0)
         gap, variance = found - foretold, _NOISE * (max(found, foretold) + 1)
-        if gap * gap <= variance:
-            return 1.0
-        return min(_MOST_CORRECTION, 1 + (gap - variance / gap) / (foretold + 1))
+        excess = (gap - variance / gap) / (foretold + _DOUBT) if gap * gap > variance else 0.0
+        if gap > 0:
+            excess = max(excess, gap / (foretold + _DOUBT_OF_CHANCE))
+        return min(_MOST_CORRECTION, 1 + excess)
 
 
 def hits_until_audit(chance: float, rng: random.Random) -> float:

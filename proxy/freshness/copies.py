@@ -10,8 +10,8 @@ from proxy.freshness.hazard import Forecast
 from proxy.freshness.waves import Wave, Waves
 
 FREE_HITS = 2  # a copy's first hits never cause an upstream call
-LEAST_AFFINITY = 0.1
-_ALARMING = 0.3  # a wave's chance of having changed a key, from which the key is refreshed
+# A wave refreshes any key that it changed with a chance of four budgets, kept within these bounds.
+_ALARMING = (0.3, 0.75)
 
 
 class Action(Enum):
@@ -25,8 +25,18 @@ _NONE = Action.NONE
 
 class Copy:
     __slots__ = (
-        *("_audit_at", "_audits", "_due", "_fetch_time", "_heeded", "_price", "_rng", "_waves"),
-        *("affinity", "ages", "audit_chance", "booked", "booked_hits", "born", "forecast", "foretold"),
+        *("_audit_at", "_audits", "_budget", "_due", "_fetch_time", "_heeded", "_price", "_rng", "_waves"),
+        *(
+            "affinity",
+            "ages",
+            "audit_chance",
+            "booked",
+            "booked_hits",
+            "born",
+            "closed",
+            "forecast",
+            "foretold",
+        ),
         *("hits", "last", "level", "refreshing", "ttl", "unwarned"),
     )
 
@@ -41,12 +51,13 @@ class Copy:
         now: float,
         ttl: float,
         fetch_time: float,
-        affinity: float,
+        budget: float,
         price: float,
         audit_chance: float,
         level: float | None,
     ) -> None:
-        self.forecast, self.affinity = forecast, max(affinity, LEAST_AFFINITY)
+        self.forecast, self.affinity = forecast, forecast.history.affinity
+        self._budget = budget
         self._price = price  # the stale responses that an upstream call is worth
         self.born, self.ttl = born, ttl
         self.level = level  # of the feedback; None if the upstream stated the lifetime
@@ -54,7 +65,7 @@ class Copy:
         self.hits = self.booked_hits = 0
         self.ages = self.last = 0.0  # the sum of the hits' ages, and the latest
         self.booked = self.foretold = 0.0  # what the meter has counted for it so far
-        self.refreshing = False
+        self.refreshing = self.closed = False
         self.unwarned: dict[Wave, int] | None = None  # the hits that it had when each wave was declared
         self._waves, self._audits, self._rng, self._fetch_time = waves, audits, rng, fetch_time
         self._due = xfetch.window_start(ttl, fetch_time)
@@ -88,11 +99,13 @@ class Copy:
     def _heed_waves(self, age: float) -> bool:
         """Whether a wave makes a refresh worth its call. If not, hits go back to the fast path."""
         waves = self._waves
-        before = dict.fromkeys(waves.between(self.born, math.inf), self.hits - 1)
-        self.unwarned = {wave: (self.unwarned or {}).get(wave, hits) for wave, hits in before.items()}
+        known = self.unwarned or {}
+        self.unwarned = {wave: known.get(wave, self.hits - 1) for wave in waves.between(self.born, math.inf)}
         chance = waves.chance(self.born, math.inf, self.affinity)
         at_stake = chance * self.hits * (self.ttl - age) > 2 * self._price * age
-        if self.level is not None and (chance > _ALARMING or at_stake):
+        if self.level is not None and (
+            at_stake or chance > min(max(4 * self._budget, _ALARMING[0]), _ALARMING[1])
+        ):
             return True
         self._heeded = waves.count
         return False

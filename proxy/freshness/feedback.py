@@ -7,18 +7,20 @@ nudging it, so it does not oscillate and any number of instances can feed it at 
 
 import math
 
-from proxy.freshness.goal import Goal
+from proxy.freshness.goal import KEY_CAP, Goal
 from proxy.freshness.history import History
 from proxy.freshness.tally import Kind, Tallies
 
-_AIM = 0.95  # of the budget; the rest covers the error of the measurement
-_REPAYMENT = 4.0  # how hard past overspending lowers the aim
+_AIM = 0.93  # of the budget; the rest covers the error of the measurement
+_REPAYMENT = 2.5  # how hard past overspending lowers the aim
 _LEAST_AIM, _MOST_AIM = 0.35, 1.15
 _MEMORY = 1500.0  # changes
 _LEDGER_MEMORY = 10_000.0
 _YOUTH = 3.0  # a young route forgets faster: its memory is this part of its changes so far
 _DOUBT = 8.0  # changes before the measurement is half believed
-_MOST_PRICE = 12.0
+_MOST_PRICE = 12.0  # times the plain price, so that it cannot wind up while TTLs sit at their caps
+_KEY_TOLERANCE = 1.15  # budgets
+_MOST_RESTRAINT = 0.25
 
 
 class Feedback:
@@ -63,6 +65,7 @@ class Feedback:
         return min(max(aim / per_level, plain / 20), plain * math.sqrt(_MOST_PRICE) if goal.pooled else 1.0)
 
 
-def restraint(history: History) -> float:
-    """The factor on the TTL of a key that has overspent its own budget."""
-    return min(1.0, max(0.25, (1.2 * (history.allowed + 1) / (history.stale + 1)) ** 2))
+def restraint(history: History, goal: Goal) -> float:
+    """The factor on the TTL of a key that has been staler than its policy lets one key be."""
+    tolerated = (KEY_CAP if goal.pooled else _KEY_TOLERANCE) * (history.allowed + 1)
+    return 1.0 if history.stale <= tolerated else max(_MOST_RESTRAINT, (tolerated / history.stale) ** 2)

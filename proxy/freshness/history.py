@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass
 
 _VERSION = 1
-_HEAD = struct.Struct("<BB11f")
+_HEAD = struct.Struct("<BB12f")
 _SEEN = struct.Struct("<f?")
 _MOST_RECENT = 8
 _LARGEST = 1e30
@@ -21,7 +21,8 @@ class History:
     late_exposure: float = 0.0
     quiet: float = 0.0  # seconds from the last change to the last fetch
     affinity: float = 0.75  # the share of the route's latest waves in which it changed
-    waves_joined: float = 0.0  # changes in waves, in `exposure` seconds
+    waves_joined: float = 0.0  # changes in waves, in `wave_time` seconds
+    wave_time: float = 0.0
     requests: float = 0.0  # over all instances, in `request_time` seconds
     request_time: float = 0.0
     stale: float = 0.0  # stale responses, and those that the budget allowed
@@ -38,13 +39,18 @@ class History:
         """0 until the key has been fetched twice."""
         return max(self.requests, 1e-3) / self.request_time if self.request_time else 0.0
 
+    @property
+    def wave_rate(self) -> float:
+        return self.waves_joined / max(self.wave_time, 1e-9)
+
     def seen_with(self, interval: float, changed: bool) -> bytes:
         return self.seen[-(_MOST_RECENT - 1) * _SEEN.size :] + _SEEN.pack(interval, changed)
 
     def pack(self) -> bytes:
         rates = (self.changes, self.exposure, self.late_changes, self.late_exposure, self.quiet)
-        rest = (self.affinity, self.waves_joined, self.requests, self.request_time, self.stale, self.allowed)
-        return _HEAD.pack(_VERSION, self.mood, *rates, *rest) + self.seen
+        waves = (self.affinity, self.waves_joined, self.wave_time)
+        rest = (self.requests, self.request_time, self.stale, self.allowed)
+        return _HEAD.pack(_VERSION, self.mood, *rates, *waves, *rest) + self.seen
 
     @classmethod
     def unpack(cls, data: bytes) -> "History":

@@ -1,26 +1,23 @@
 """Everything one process learns about one route."""
 
-import math
 import random
 from dataclasses import dataclass
 
 from proxy.freshness.audits import Audits
-from proxy.freshness.copies import LEAST_AFFINITY, Action, Copy
+from proxy.freshness.copies import Action, Copy
 from proxy.freshness.feedback import Feedback, restraint
 from proxy.freshness.fleet import Fleet
 from proxy.freshness.goal import Goal
-from proxy.freshness.hazard import PRIOR_CHANGES, Hazards
+from proxy.freshness.hazard import KEY_KEEP, PRIOR_CHANGES, Forecast, Hazards
 from proxy.freshness.history import History
-from proxy.freshness.meter import Meter, stale_hits
+from proxy.freshness.meter import Meter
 from proxy.freshness.poisson import rate_range
 from proxy.freshness.tally import Tallies
 from proxy.freshness.ttl import jittered, per_key_ttl, pooled_ttl
-from proxy.freshness.waves import Waves
+from proxy.freshness.waves import Waves, blame, next_affinity
 
-_FIRST_TTL = 1.0
-_WAVE_MEMORY = 24.0
-_AFFINITY_STEP = 0.2
-_REQUEST_KEEP = 0.85
+_FIRST_TTL = 1.0  # the longest on a route with no evidence
+_REQUEST_KEEP = 0.85  # for each fetch
 
 
 @dataclass(slots=True)
@@ -45,6 +42,7 @@ class Learner:
         self._waves = Waves()
         self._meter = Meter(tallies, self._waves, self._audits, self._feedback)
         self._fleet = Fleet(tallies)
+        self._planned: tuple[Forecast, float] | None = None  # spares `open` the work that `plan` just did
 
     @property
     def rate(self) -> float:
@@ -67,45 +65,43 @@ class Learner:
         if interval <= 0:
             return history
 
-        forecast = self._hazards.forecast(history)
+        forecast = (
+            copy.forecast if copy and copy.forecast.history is history else self._hazards.forecast(history)
+        )
         start = now - interval if copy is None else copy.born
-        own, joined, waves = float(changed), 0.0, len(self._waves.between(start, now))
-        if changed and waves:
-            alone, together = (
-                forecast.chance(interval),
-                self._waves.chance(start, now, max(history.affinity, LEAST_AFFINITY)),
-            )
-            either = max(alone + together - alone * together, 1e-300)
-            own, joined = alone / either, together / either
-        new = self._hazards.learn(history, forecast, interval, changed, own)
-        keep = math.exp(-changed / _WAVE_MEMORY)
-        new.waves_joined = history.waves_joined * keep + joined
-        new.affinity = history.affinity + (_AFFINITY_STEP * (joined - history.affinity) if waves else 0.0)
+        joined, affinity = 0.0, history.affinity
+        if self._waves.between(start, now):
+            if changed:
+                joined = blame(forecast.chance(interval), self._waves.chance(start, now, affinity))
+            affinity = next_affinity(affinity, joined)
 
+        new, keep = self._hazards.learn(forecast, interval, changed, 1 - joined), KEY_KEEP if changed else 1.0
+        new.affinity, new.waves_joined = affinity, history.waves_joined * keep + joined
+        new.wave_time = (history.wave_time + interval) * keep
         hits = 0 if copy is None else copy.hits
         new.requests = history.requests * _REQUEST_KEEP + hits * self._fleet.size + (not background)
         new.request_time = history.request_time * _REQUEST_KEEP + interval
-        stale = stale_hits(copy, self._waves, interval) if copy is not None and changed else 0.0
-        new.stale = history.stale * keep + stale
+        new.stale = history.stale * keep + (self._meter.stale_hits(copy, interval) if copy and changed else 0)
         new.allowed = history.allowed * keep + (hits + 1) * self.goal.budget
         new.seen = history.seen_with(interval, changed)
         return new
 
     def plan(self, history: History, now: float) -> Plan:
-        goal, forecast = self.goal, self._hazards.forecast(history)
-        level = self._feedback.level(goal)
+        """The jittered TTL for a response that has just been fetched."""
+        goal, forecast, level = self.goal, self._hazards.forecast(history), self._feedback.level(self.goal)
+        self._planned = forecast, level
         if goal.budget <= 0:
             ttl, bound = 0.0, "budget"
         elif goal.pooled and history.request_rate:
             ttl, bound = pooled_ttl(forecast, history, goal.budget, price=level * level)
         else:
             ttl, bound = per_key_ttl(forecast, history, goal.budget)
-            if not goal.pooled and (factor := level * restraint(history)) < 1:
-                ttl, bound = ttl * factor, "feedback"
+        if (factor := restraint(history, goal) * (1.0 if goal.pooled else level)) < 1:
+            ttl, bound = ttl * factor, "feedback"
         if not self._hazards.has_evidence and ttl * (1 + goal.jitter) > _FIRST_TTL:
             ttl, bound = _FIRST_TTL / (1 + goal.jitter), "no_evidence"
         ttl, setting = jittered(ttl, goal, self._rng)
-        rate = forecast.rate + history.waves_joined / forecast.exposure
+        rate = forecast.rate + history.wave_rate
         low, high = rate_range(rate, history.changes + history.waves_joined + PRIOR_CHANGES)
         return Plan(ttl, setting or bound, rate, low, high)
 
@@ -113,17 +109,23 @@ class Learner:
         self, history: History, *, ttl: float, age: float, fetch_time: float, now: float, learned: bool = True
     ) -> Copy:
         """Start serving a response. `learned` is False if the upstream stated its lifetime."""
-        goal = self.goal
+        goal, planned, self._planned = self.goal, self._planned, None
+        if planned is None or planned[0].history is not history:
+            planned = self._hazards.forecast(history), self._feedback.level(goal)
+        requests_per_call = self._feedback.requests_per_call
         copy = Copy(
-            *(self._hazards.forecast(history), self._waves, self._audits, self._rng),
+            planned[0],
+            self._waves,
+            self._audits,
+            self._rng,
             born=now - age,
             now=now,
             ttl=ttl,
             fetch_time=fetch_time,
-            affinity=history.affinity,
-            price=goal.budget * self._feedback.requests_per_call,
-            audit_chance=self._audits.chance(self._feedback.requests_per_call) if goal.audits else 0.0,
-            level=self._feedback.level(goal) if learned else None,
+            budget=goal.budget,
+            price=planned[1] ** 2 if goal.pooled else goal.budget * requests_per_call,
+            audit_chance=self._audits.chance(requests_per_call) if goal.audits else 0.0,
+            level=planned[1] if learned else None,
         )
         self._meter.open(copy)
         return copy

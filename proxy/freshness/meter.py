@@ -7,25 +7,26 @@ from proxy.freshness.audits import Audits
 from proxy.freshness.copies import FREE_HITS, Copy
 from proxy.freshness.feedback import Feedback
 from proxy.freshness.goal import Goal
-from proxy.freshness.tally import Kind, Tallies
+from proxy.freshness.tally import Kind, Tallies, Tally
 from proxy.freshness.waves import Wave, Waves
 
 _REVISABLE = 16  # changed copies that are judged again if they turn out to belong to a wave
 _ACCURACY_MEMORY = 200.0
 _MOST_ACCURACY = 3.0
+_OWN_RATE = 2.5  # changes
 _SWEEP = 16
-_SHAPE = 1.0
 
 
-def stale_hits(copy: Copy, waves: Waves, changed_by: float | None, accuracy: float = 1.0) -> float:
+def _stale_hits(copy: Copy, waves: Waves, changed_by: float | None, accuracy: float) -> float:
     """Σ P(changed by the hit's age), given a change by the age `changed_by` if one was found."""
     if not copy.hits:
         return 0.0
 
     def chance(age: float) -> float:
         # A key that did change was probably faster than forecast, and so changed sooner: the rate is
-        # taken as Gamma-distributed about the forecast.
-        return -math.expm1(-_SHAPE * math.log1p(accuracy * copy.forecast.changes(age) / _SHAPE))
+        # taken as exponentially distributed about the forecast.
+        expected = accuracy * copy.forecast.changes(age)
+        return expected / (1 + expected)
 
     last, earlier = copy.last if changed_by is None else min(copy.last, changed_by), copy.hits - 1
     stale = at_last = chance(last)
@@ -36,11 +37,12 @@ def stale_hits(copy: Copy, waves: Waves, changed_by: float | None, accuracy: flo
         stale += earlier * (chance(mean - spread) + chance(mean + spread)) / 2
     spared = 1.0
     for wave in waves.between(copy.born, copy.born + (last if changed_by is None else changed_by)):
-        joined = wave.chance(copy.affinity)
+        # A weak wave is more often a busy spell than a moment, so its date counts for less.
+        joined = wave.chance(copy.affinity) * min(1.0, wave.reach) ** 2
         stale += spared * joined * _hits_after(copy, wave) * (1 - at_last)
         spared *= 1 - joined
     if changed_by is not None:
-        stale /= max(1 - spared * (1 - chance(changed_by)), 1e-300)
+        stale /= max(1 - spared + spared * chance(changed_by), 1e-300)
     return min(stale, copy.hits)
 
 
@@ -58,7 +60,7 @@ class Meter:
         self.total = 0.0
         self._estimate = 0.0
         self._waves, self._audits, self._feedback = waves, audits, feedback
-        self._accuracy = tallies[Kind.ACCURACY, 0]  # changes found per change foretold, weighted by hits
+        self._tallies = tallies
         self._open: OrderedDict[Copy, None] = OrderedDict()
         self._opened = 0
         self._changed: deque[tuple[Copy, float]] = deque(maxlen=_REVISABLE)
@@ -68,15 +70,19 @@ class Meter:
         self._opened += 1
 
     def close(self, goal: Goal, copy: Copy, changed: bool | None, interval: float, audited: bool) -> None:
-        if self._open.pop(copy, True):
+        if copy.closed:
             return
+        copy.closed = True
+        self._open.pop(copy, None)
         if changed is None or interval <= 0:
             self._guess(goal, copy)
             return
         start, end, alone = copy.born, copy.born + interval, copy.forecast.chance(interval)
         if not self._waves.between(start, end):
-            self._accuracy.add(copy.hits * changed, copy.hits * alone, math.exp(-alone / _ACCURACY_MEMORY))
-        self._book(goal, copy, self._stale_hits(copy, interval) if changed else 0.0)
+            self._accuracy(copy).add(
+                copy.hits * changed, copy.hits * alone, math.exp(-alone / _ACCURACY_MEMORY)
+            )
+        self._book(goal, copy, self.stale_hits(copy, interval) if changed else 0.0)
         if changed:
             if len(self._changed) == _REVISABLE:
                 self._revise(goal, *self._changed[0])
@@ -86,7 +92,8 @@ class Meter:
         if wave := self._waves.compared(start, end, changed, alone, copy.affinity):
             for earlier, its_interval in self._changed:
                 if self._waves.between(earlier.born, earlier.born + its_interval) == [wave]:
-                    self._accuracy.add(-min(earlier.hits, self._accuracy.amount), 0)
+                    accuracy = self._accuracy(earlier)
+                    accuracy.add(-min(earlier.hits, accuracy.amount), 0)
                 self._revise(goal, earlier, its_interval)
         self.total = max(self.total, self._estimate)
 
@@ -94,21 +101,36 @@ class Meter:
         """Book some of the copies that expired long ago: their keys may never be requested again."""
         for _ in range(min(len(self._open), _SWEEP + self._opened)):
             copy = next(iter(self._open))
-            self._open.move_to_end(copy)
-            if copy.hits > copy.booked_hits and now - copy.born > 2 * copy.ttl:
+            if now - copy.born > 2 * copy.ttl:
+                del self._open[copy]
                 self._guess(goal, copy)
+            else:
+                self._open.move_to_end(copy)
         self._opened = 0
 
-    def _stale_hits(self, copy: Copy, changed_by: float | None) -> float:
-        return stale_hits(copy, self._waves, changed_by, min(self._accuracy.ratio(1.0), _MOST_ACCURACY))
+    def stale_hits(self, copy: Copy, changed_by: float | None) -> float:
+        return _stale_hits(
+            copy, self._waves, changed_by, min(self._accuracy(copy).ratio(1.0), _MOST_ACCURACY)
+        )
+
+    def _accuracy(self, copy: Copy) -> Tally:
+        """Changes found per change foretold between waves, weighted by hits.
+
+        Keys whose rate is still mostly its prior are checked apart, and those in waves apart again.
+        """
+        history = copy.forecast.history
+        return self._tallies[
+            Kind.ACCURACY, 0 if history.changes > _OWN_RATE else 1 + (history.waves_joined > 1)
+        ]
 
     def _revise(self, goal: Goal, copy: Copy, interval: float) -> None:
         if self._waves.between(copy.born, copy.born + interval):
-            self._book(goal, copy, self._stale_hits(copy, interval))
+            self._book(goal, copy, self.stale_hits(copy, interval))
 
     def _guess(self, goal: Goal, copy: Copy) -> None:
-        self._book(goal, copy, self._stale_hits(copy, None))
-        self.total = max(self.total, self._estimate)
+        if copy.hits:
+            self._book(goal, copy, self.stale_hits(copy, None))
+            self.total = max(self.total, self._estimate)
 
     def _book(self, goal: Goal, copy: Copy, modelled: float) -> None:
         stale = foretold = 0.0

@@ -14,10 +14,12 @@ from typing import NamedTuple
 
 _REACH = 0.95  # the share of its regular keys that a suspected wave is taken to change
 _MOST_LIFT = 3.0  # so that one or two keys never prove a wave
-_PROOF = 8.0  # the lift that proves one; less by `_TRUST` on a route whose past waves reached every key
-_TRUST = 3.0
+_PROOF = 9.0  # the lift that proves one; less by `_TRUST` on a route whose past waves reached every key
+_TRUST = 4.5
 _WITNESSES = 32
-_MOST_WAVES = 6
+_MOST_WAVES = 32
+_AFFINITY_STEP = 0.2
+_LEAST_AFFINITY = 0.1
 _DOUBT = 2.0  # keys that a wave's own reach needs before it is half believed
 
 
@@ -34,9 +36,24 @@ class Wave:
     joined: float  # keys that it changed, and how many it would have if it had reached all
     expected: float
 
+    @property
+    def reach(self) -> float:
+        """About 1 if it changed every key that usually takes part."""
+        return max(0.0, self.joined) / self.expected
+
     def chance(self, affinity: float) -> float:
         """The probability that it changed a key."""
-        return min(0.99, affinity * max(0.0, self.joined) / self.expected)
+        return min(0.99, affinity * self.reach)
+
+
+def next_affinity(affinity: float, joined: float) -> float:
+    """How regularly a key takes part in waves, after one more. Never zero: a key may start to."""
+    return max(_LEAST_AFFINITY, affinity + _AFFINITY_STEP * (joined - affinity))
+
+
+def blame(alone: float, together: float) -> float:
+    """Given a change, the probability that a wave changed the key, whatever else did."""
+    return together / (alone + together - alone * together) if together else 0.0
 
 
 def _likeliest_moment(witnesses: Iterable[_Witness], since: float) -> tuple[float, float]:
@@ -64,10 +81,14 @@ class Waves:
         self._reach = 0.5  # of past waves
 
     def between(self, start: float, end: float) -> list[Wave]:
-        known = self._known
-        if not known or known[-1].declared <= start:
-            return []
-        return [wave for wave in known if start < wave.at <= end]
+        """Oldest first."""
+        found: list[Wave] = []
+        for wave in reversed(self._known):
+            if wave.at <= start:
+                break
+            if wave.at <= end:
+                found.insert(0, wave)
+        return found
 
     def chance(self, start: float, end: float, affinity: float) -> float:
         """The probability that some wave changed a key in that time."""

@@ -1,7 +1,5 @@
 import random
 
-import pytest
-
 from proxy.freshness import Action, History, VirtualCache
 from tests.freshness.simulate import learner
 
@@ -29,7 +27,8 @@ def test_audits_correct_a_model_that_is_wrong_and_cost_under_five_percent():
     assert none == 0
     assert 0.03 * calls < audits < 0.05 * calls
     assert blind.stale_total > 2 * blind_stale
-    assert audited.stale_total - before == pytest.approx(stale, rel=0.35)
+    error = (audited.stale_total - before) / stale - 1
+    assert abs(error) < 0.6 * (blind.stale_total / blind_stale - 1)
 
 
 def test_the_first_two_hits_never_cause_a_call():

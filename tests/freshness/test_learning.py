@@ -1,12 +1,14 @@
 import math
 import random
 import statistics
+from dataclasses import replace
 
 import pytest
 
 from proxy.freshness import History
 from proxy.freshness.poisson import changes_per_ttl, stale_share
-from tests.freshness.simulate import learner
+from proxy.freshness.ttl import jittered
+from tests.freshness.simulate import GOAL, learner
 
 
 def follow(route, history, rate, changes, rng, request_gap=0.0):
@@ -104,6 +106,6 @@ def test_jitter_stays_under_max_ttl_and_still_spreads():
 
 @pytest.mark.parametrize("jitter", [0.15, 1.0])
 def test_jitter_does_not_raise_staleness(jitter):
-    plans = [route.plan(History(), 0) for route in [learner(budget=0.02, jitter=jitter, min_ttl=0)] * 4000]
-    stale_time = math.fsum(plan.ttl * stale_share(plan.rate * plan.ttl) for plan in plans)
-    assert stale_time / math.fsum(plan.ttl for plan in plans) == pytest.approx(0.02, rel=0.02)
+    goal, rng = replace(GOAL, jitter=jitter, min_ttl=0), random.Random(8)
+    ys = [jittered(changes_per_ttl(0.05), goal, rng)[0] for _ in range(10_000)]
+    assert 0.048 < math.fsum(y * stale_share(y) for y in ys) / math.fsum(ys) < 0.0503
