@@ -25,11 +25,11 @@ class Passing:
         self._cache = cache
         self._shadow = Shadow(cache)
 
-    async def invalidate(self, resources: set[bytes]) -> bool:
-        """Returns whether every instance will hear of it."""
+    def invalidate(self, resources: set[bytes]) -> "asyncio.Future[bool]":
+        """The result is whether every instance will hear of it."""
         for resource in resources:
             self._shadow.invalidate(resource)
-        return await self._cache.store.invalidate(resources)
+        return self._cache.store.invalidate(resources)
 
     async def forward(self, visit: Visit, reason: Reason, extra: Headers = ()) -> Reply:
         ask, client, state = visit.ask, visit.client, visit.state
@@ -42,8 +42,9 @@ class Passing:
             response = await cache.upstream.send(ask, client, ask.method, extra=extra)
         except BaseException as error:
             # With no answer, the write may have happened all the same.
-            if writes and getattr(error, "reason", None) not in _NEVER_SENT:
-                cache.tasks.spawn(self.invalidate(self._written(ask, {})))
+            sent_perhaps = writes and getattr(error, "reason", None) not in _NEVER_SENT
+            if sent_perhaps and (written := self._written(ask, {})):
+                self.invalidate(written)
             if not isinstance(error, UpstreamError):
                 raise
             cache.failed(state, error.reason)
@@ -66,9 +67,7 @@ class Passing:
             state.stats.uncached[reason] += 1
         note = "fwd=method" if reason is Reason.METHOD else "fwd=bypass"
         if wrote and (written := self._written(ask, response.fields)):
-            # In a task of its own, so that a client who hangs up cannot stop it half-way.
-            done = self._cache.tasks.spawn(self.invalidate(written))
-            reason = reason if await asyncio.shield(done) else Reason.INVALIDATION_PENDING
+            reason = reason if await self.invalidate(written) else Reason.INVALIDATION_PENDING
         live = live_of(response)
         if response.status == 101:
             live.headers = [*live.headers, (b"Connection", b"upgrade"), (b"Upgrade", response.upgrade)]

@@ -79,19 +79,14 @@ class Response:
     async def _more(self) -> None:
         if self._error is not None:
             raise self._error
-        loop, uploaded = self.connection.loop, self.connection.uploaded
-        self._waiter = loop.create_future()
-        timer = loop.call_later(self.timeout, self._time_out, uploaded) if self.timeout else None
-        try:
-            await self._waiter
-        finally:
-            if timer is not None:
-                timer.cancel()
+        self._waiter = self.connection.loop.create_future()
+        if self.timeout:
+            self.connection.expect_within(self.timeout)
+        await self._waiter
 
-    def _time_out(self, uploaded: int) -> None:
-        if self.connection.uploaded == uploaded and not self.connection.awaits_client:
-            self.fail(UpstreamError(Reason.UPSTREAM_TIMEOUT))
-        settle(self._waiter, None)
+    @property
+    def awaited(self) -> bool:
+        return bool(self.timeout) and self._waiter is not None and not self._waiter.done()
 
     def fail(self, error: BaseException) -> None:
         if self._error is None and not self.done:
@@ -187,15 +182,32 @@ class Connection(asyncio.Protocol):
         self.loop = asyncio.get_running_loop()
         self.response: Response | None = None
         self.idle_since = 0.0
-        self.uploaded = 0
-        self.awaits_client = False
+        self._awaits_client = False
+        self._due = 0.0
+        self._timer: asyncio.TimerHandle | None = None
         self._on_finish = on_finish
         self._upload: asyncio.Task[None] | None = None
         self._writable: asyncio.Future[None] | None = None
 
+    def expect_within(self, seconds: float) -> None:
+        """One timer serves many requests: when it rings early, it is set again."""
+        self._due = self.loop.time() + seconds
+        if self._timer is None:
+            self._timer = self.loop.call_later(seconds, self._ring)
+
+    def _ring(self) -> None:
+        self._timer, response = None, self.response
+        if response is None or not response.awaited:
+            return
+        left = self.timeout if self._awaits_client else self._due - self.loop.time()
+        if left > 0.001:
+            self.expect_within(left)
+        else:
+            response.fail(UpstreamError(Reason.UPSTREAM_TIMEOUT))
+
     async def send(self, data: bytes) -> None:
         self.transport.write(data)
-        self.uploaded += len(data)
+        self._due = self.loop.time() + self.timeout
         if self._writable is not None:
             await self._writable
 
@@ -210,16 +222,16 @@ class Connection(asyncio.Protocol):
 
     async def _send_body(self, body: AsyncIterator[bytes], chunked: bool) -> None:
         try:
-            self.awaits_client = True
+            self._awaits_client = True
             async for part in body:
-                self.awaits_client = False
+                self._awaits_client = False
                 if self.transport.is_closing():
                     return
                 await self.send(b"%x\r\n%b\r\n" % (len(part), part) if chunked else part)
-                self.awaits_client = True
+                self._awaits_client = True
             if chunked:
                 self.transport.write(b"0\r\n\r\n")
-            self.awaits_client, self._upload = False, None
+            self._awaits_client, self._upload = False, None
         except Exception as error:
             if self.response is not None:
                 self.response.fail(error)
@@ -247,6 +259,8 @@ class Connection(asyncio.Protocol):
             self.response.feed(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
         if self.response is not None:
             self.response.lost(exc)
 

@@ -27,7 +27,9 @@ _split = re.compile(rf"\n({_any_of(HARMLESS)}):[ -~]*+(?=\r\n)".encode()).split
 
 
 def alias_of(request: bytes) -> bytes | None:
-    return None if 0 in request else sha256(b"\0".join(_split(request))).digest()
+    if not request.startswith(b"GET ") or 0 in request:
+        return None
+    return sha256(b"\0".join(_split(request))).digest()
 
 
 def stands_for_all(request: bytes, ask: Ask, selector: Selector) -> bool:

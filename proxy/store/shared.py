@@ -76,10 +76,13 @@ class SharedTier:
     def _token(self) -> bytes:
         return b"%b%x" % (self.link.instance, next(self._tokens))
 
+    def _head(self, resource: bytes) -> bytes:
+        """Its hash tag keeps a URL's keys in one Cluster slot."""
+        return b"%b:{%b}" % (self.link.space, resource.hex().encode())
+
     def _keys(self, resource: bytes, key: bytes) -> tuple[bytes, bytes, bytes]:
-        """The head, entry and lock. The hash tag keeps a URL's keys in one Cluster slot."""
-        head = b"%b:{%b}" % (self.link.space, resource.hex().encode())
-        name = key.hex().encode()
+        """The head, entry and lock."""
+        head, name = self._head(resource), key.hex().encode()
         return head, b"%b:e:%b" % (head, name), b"%b:l:%b" % (head, name)
 
     async def claim(
@@ -169,21 +172,15 @@ class SharedTier:
         reply = self.link.call(scripts.RENEW, head, entry, self._lifetime_ms(held), slow=True)
         reply.add_done_callback(self.capacity.book)
 
-    async def invalidate(self, resource: bytes, slow: bool) -> bool:
-        head, message = self._keys(resource, b"")[0], Event.INVALIDATED + self.link.instance + resource
-        return (
-            await self.link.call(scripts.INVALIDATE, head, self.link.channel, message, slow=slow) is not None
-        )
+    def invalidate(self, resource: bytes, slow: bool) -> "asyncio.Future[Any]":
+        message = Event.INVALIDATED + self.link.instance + resource
+        return self.link.call(scripts.INVALIDATE, self._head(resource), self.link.channel, message, slow=slow)
 
-    async def ban(self, bans: list[bytes], after: int, slow: bool) -> bool:
-        arguments: list[bytes | int] = [
-            after,
-            MOST_BANS,
-            self.link.channel,
-            Event.BANNED + self.link.instance,
-            *bans,
-        ]
-        return await self.link.call(scripts.BAN, self.link.meta + b":bans", *arguments, slow=slow) is not None
+    def ban(self, bans: list[bytes], after: int, slow: bool) -> "asyncio.Future[Any]":
+        link, message = self.link, Event.BANNED + self.link.instance
+        return link.call(
+            scripts.BAN, link.meta + b":bans", after, MOST_BANS, link.channel, message, *bans, slow=slow
+        )
 
     def _route_key(self, name: str) -> bytes:
         return b"%b:route:%b" % (self.link.meta, digest([text_bytes(name)]).hex().encode())

@@ -8,6 +8,7 @@ that could change a copy's standing, so that a hit need only compare two numbers
 import asyncio
 import math
 from collections.abc import Callable, Collection
+from typing import Any
 
 from proxy import logs
 from proxy.clock import Clock
@@ -20,6 +21,7 @@ from proxy.store.journal import Journal, Purge
 from proxy.store.link import Link
 from proxy.store.memory import Held, MemoryTier, Watch
 from proxy.store.shared import Event, SharedTier
+from proxy.tasks import settle
 
 
 def _ttl_today(entry: Entry, settings: RouteSettings) -> float:
@@ -30,6 +32,10 @@ def _ttl_today(entry: Entry, settings: RouteSettings) -> float:
         return min(entry.ttl, 0.0)
     scale = settings.budget / entry.budget if settings.budget < entry.budget else 1
     return min(entry.ttl * scale, settings.max_ttl)
+
+
+def _arrived(replies: int | list[int | None] | None) -> bool:
+    return None not in (replies if isinstance(replies, list) else [replies])
 
 
 class Store:
@@ -82,14 +88,11 @@ class Store:
     def overtaken(self, watch: Watch, ask: Ask, tags: tuple[bytes, ...] | None) -> bool:
         return watch.overtaken or self.bans.cover(watch.stamp, ask.place, tags)
 
-    async def invalidate(self, resources: Collection[bytes]) -> bool:
-        """Purge URLs. Returns whether every instance will hear of it."""
+    def invalidate(self, resources: Collection[bytes]) -> "asyncio.Future[bool]":
+        """Purge URLs. The result is whether every instance will hear of it."""
         for resource in resources:
             self._invalidate_here(resource)
-        shared = await self._share([Purge(False, resource) for resource in resources])
-        for resource in resources:  # a lookup that ran meanwhile may have brought an entry back
-            self._invalidate_here(resource)
-        return shared
+        return self._share([Purge(False, resource) for resource in resources])
 
     async def ban(self, bans: list[bytes]) -> bool:
         shared = await self._share([Purge(True, ban) for ban in bans])
@@ -98,26 +101,35 @@ class Store:
             self.on_bans([(ban, self.bans.stamp + 1) for ban in bans])
         return shared
 
-    async def _share(self, purges: list[Purge]) -> bool:
-        if not self.has_redis:
-            return True
-        if await self._send(purges, slow=False):
-            for purge in purges:
-                self.journal.shared(purge, self._clock.now())
-            return True
-        for purge in purges:
-            self.journal.owe(purge)
-        self._stats.unshared += len(purges)
-        logs.warning_sometimes("a purge or write did not reach Redis, and will when it is back")
-        return False
+    def _share(self, purges: list[Purge]) -> "asyncio.Future[bool]":
+        """It is seen through even if the caller stops waiting."""
+        result: asyncio.Future[bool] = asyncio.Future()
 
-    async def _send(self, purges: list[Purge], slow: bool) -> bool:
-        if len(purges) == 1 and not purges[0].is_ban:
-            return await self.shared.invalidate(purges[0].subject, slow)
+        def sent(reply: "asyncio.Future[Any]") -> None:
+            shared = _arrived(reply.result())
+            for purge in purges:
+                if not purge.is_ban:  # a lookup that ran meanwhile may have brought the entry back
+                    self._invalidate_here(purge.subject)
+                if shared:
+                    self.journal.shared(purge, self._clock.now())
+                else:
+                    self.journal.owe(purge)
+            if not shared:
+                self._stats.unshared += len(purges)
+                logs.warning_sometimes("a purge or write did not reach Redis, and will when it is back")
+            settle(result, shared)
+
+        if self.has_redis:
+            self._send(purges, slow=False).add_done_callback(sent)
+        else:
+            result.set_result(True)
+        return result
+
+    def _send(self, purges: list[Purge], slow: bool) -> "asyncio.Future[Any]":
         calls = [self.shared.invalidate(purge.subject, slow) for purge in purges if not purge.is_ban]
         if bans := [purge.subject for purge in purges if purge.is_ban]:
             calls.append(self.shared.ban(bans, self.bans.stamp, slow))
-        return all(await asyncio.gather(*calls))
+        return calls[0] if len(calls) == 1 else asyncio.gather(*calls)
 
     def _invalidate_here(self, resource_id: bytes) -> None:
         if (resource := self.memory.resources.get(resource_id)) is not None:
@@ -179,7 +191,7 @@ class Store:
             purges = [Purge(True, EVERYTHING)] if journal.overflowed else list(journal.pending)
             journal.pending, journal.overflowed = {}, False
             try:
-                if not await self._send(purges, slow=True):
+                if not _arrived(await self._send(purges, slow=True)):
                     raise ConnectionError("purges could not be handed in")
             except BaseException:
                 for purge in purges:
