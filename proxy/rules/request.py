@@ -23,7 +23,7 @@ _UPSTREAM_ONLY = {
 _NOTABLE = frozenset((*CONDITIONALS, *_UPSTREAM_ONLY, b"cache-control", b"pragma"))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Place:
     """What follows from a target alone."""
 

@@ -23,7 +23,7 @@ _STREAMS = frozenset(
 _HEURISTIC_SHARE = 0.1
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Terms:
     selector: Selector
     learned: bool  # the TTL is to be learned, and `remaining`, if any, only caps it

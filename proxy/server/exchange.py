@@ -81,15 +81,18 @@ class Exchange:
         return connection.finish(keep_alive)
 
     async def _read(self) -> tuple[Ask, Client]:
-        request, front = self._request, self._front
+        request, front, connection = self._request, self._front, self._connection
+        client = Client(connection.address, None, self._interim)
         method, raw, headers = request.method, request.raw_path, request.raw_headers
+        known, connection.read_ahead = connection.read_ahead, None
+        if known is not None and known[0] is headers:
+            return known[1], client
         if front.head_size(raw, headers) > front.settings.max_header_size:
             raise ClientError(Reason.HEAD_TOO_LARGE)
         target = checked_target(method, raw, front.base)
         if target is None or request.version.major != 1:
             raise ClientError(Reason.BAD_REQUEST)
         reader = front.engine.cache.routes.reader
-        client = Client(self._connection.address, None, self._interim)
         if not request.body_exists:
             return reader.ask(method, target, headers), client
 

@@ -79,15 +79,16 @@ class LaneConnection(Connection):
             if action is None and held is not None:
                 action = self._answer(held)
             if action is None:
+                if ask is not None:
+                    self.read_ahead = message[0].raw_headers, ask
                 return taken
             if ask is None or held is None:
                 continue
             if action is not _NONE:
                 engine.refresh(ask, self.address, held, action)
             if log is not None:
-                log.write(
-                    "GET", ask, Reply(held.entry.status, b"", result=Result.HIT), len(held.entry.body), 0
-                )
+                reply = Reply(held.entry.status, b"", result=Result.HIT)
+                log.write("GET", ask, reply, len(held.entry.body), 0)
             if whole and self._alias and stands_for_all(whole, ask, held.entry.terms.selector):
                 self._memory.alias(held, self._alias)
         return len(messages)

@@ -4,6 +4,9 @@ import asyncio
 from collections.abc import Callable
 from typing import Any
 
+from hiredis import pack_command
+from redis.asyncio import RedisCluster
+from redis.asyncio.connection import AbstractConnection
 from redis.exceptions import NoScriptError
 
 from proxy.store import scripts
@@ -32,6 +35,7 @@ class Batcher:
         self.refusing = False  # new calls get None at once
         self._client, self._patience, self._on_late, self._on_failure = client, patience, on_late, on_failure
         self._loop = asyncio.get_running_loop()
+        self._connection: AbstractConnection | None = None  # closed with the client's pool
         self._queued: list[_Call] = []
         self._sent: list[_Call] = []
         self._waited = self._queued_at = self._sent_at = 0.0
@@ -98,11 +102,8 @@ class Batcher:
 
     async def _send(self, calls: list[_Call]) -> list[_Call]:
         """Returns the calls whose script the server does not have."""
-        pipeline = self._client.pipeline(transaction=False)
-        for command, _ in calls:
-            pipeline.execute_command("EVALSHA", *command)
         unknown = []
-        for call, reply in zip(calls, await pipeline.execute(raise_on_error=False), strict=True):
+        for call, reply in zip(calls, await self._exchange([command for command, _ in calls]), strict=True):
             if isinstance(reply, NoScriptError):
                 unknown.append(call)
             elif isinstance(reply, Exception):
@@ -110,3 +111,23 @@ class Batcher:
             else:
                 settle(call[1], reply)
         return unknown
+
+    async def _exchange(self, commands: list[Command]) -> list[Any]:
+        if isinstance(self._client, RedisCluster):
+            pipeline = self._client.pipeline()
+            for command in commands:
+                pipeline.execute_command("EVALSHA", *command)
+            return list(await pipeline.execute(raise_on_error=False))
+
+        # With one server, a connection of its own does the same with less work than a pipeline.
+        if self._connection is None:
+            self._connection = await self._client.connection_pool.get_connection()  # type: ignore[no-untyped-call]
+        packed = b"".join([pack_command((b"EVALSHA", *command)) for command in commands])  # type: ignore[arg-type]
+        await self._connection.send_packed_command(packed, check_health=False)
+        replies = []
+        for _ in commands:
+            try:
+                replies.append(await self._connection.read_response())
+            except NoScriptError as error:
+                replies.append(error)
+        return replies
