@@ -37,13 +37,21 @@ def test_per_key_holds_the_keys_to_the_budget(name):
     assert sum(share <= 0.1 for share in shares) >= 0.95 * len(shares)
 
 
-@pytest.mark.parametrize("name", ["poisson", "bursts", "nightly", "schedules"])
+@pytest.mark.parametrize("name", ["poisson", "bursts", "nightly"])
 def test_pooled_holds_the_budget_with_far_fewer_calls_than_a_fixed_ttl(name):
-    rows = workload(name, 90_000 if name == "nightly" else 30_000)  # its month needs more requests
+    rows = workload(name, 100_000)
     result = play(learner(pooled=True), rows)
     assert result.stale_share <= 0.055
     assert result.reported == pytest.approx(result.stale, rel=0.2)
     assert result.calls < 0.7 * fixed_ttl_calls(rows, result.stale_share)
+
+
+def test_keys_on_schedules_of_their_own_save_calls_and_are_reported_on_the_safe_side():
+    rows = workload("schedules", 60_000)
+    result = play(learner(pooled=True), rows)
+    assert result.stale_share <= 0.05
+    assert result.stale < result.reported < 1.35 * result.stale
+    assert result.calls < 0.6 * fixed_ttl_calls(rows, result.stale_share)
 
 
 @pytest.mark.parametrize("pooled", [False, True])

@@ -12,31 +12,33 @@ from tests.freshness.simulate import GOAL, learner
 
 
 def follow(route, history, rate, changes, rng, request_gap=0.0):
-    """Refresh one key at each expiry, or the first request after it. Returns the history and the plans."""
+    """Refresh a hot key at each expiry, or a cold one at the next request. Returns its history and plans."""
     now, plans = 0.0, []
     while now < changes / rate:
-        plans.append(route.plan(history, now))
+        plans.append(route.plan(history if request_gap else replace(history, requests=1e9), now))
         interval = max(plans[-1].ttl, 0.01) + request_gap * rng.expovariate(1)
         now += interval
         history = route.observe(history, changed=rng.expovariate(rate) < interval, interval=interval, now=now)
     return history, plans
 
 
-def late_median(values):
-    return statistics.median(values[len(values) // 2 :])
+def late_mean(plans, name):
+    """Weighted by the time that each plan was in force."""
+    late = plans[len(plans) // 4 :]
+    return statistics.fmean([getattr(plan, name) for plan in late], [plan.ttl for plan in late])
 
 
 @pytest.mark.parametrize("rate", [0.5, 1 / 300, 1 / 86400])
 def test_the_estimate_and_the_ttl_converge(rate):
-    _, plans = follow(learner(), History(), rate, 300, random.Random(1))
-    assert late_median([plan.rate for plan in plans]) == pytest.approx(rate, rel=0.2)
-    assert late_median([plan.ttl for plan in plans]) == pytest.approx(changes_per_ttl(0.05) / rate, rel=0.5)
+    _, plans = follow(learner(), History(), rate, 400, random.Random(1))
+    assert late_mean(plans, "rate") == pytest.approx(rate, rel=0.2)
+    assert late_mean(plans, "ttl") == pytest.approx(changes_per_ttl(0.05) / rate, rel=0.25)
     assert statistics.mean(plan.rate_low < rate < plan.rate_high for plan in plans) > 0.8
 
 
 def test_a_key_requested_more_rarely_than_it_changes():
     _, plans = follow(learner(), History(), 0.1, 6000, random.Random(2), request_gap=30)
-    assert late_median([plan.rate for plan in plans]) == pytest.approx(0.1, rel=0.2)
+    assert late_mean(plans, "rate") == pytest.approx(0.1, rel=0.2)
 
 
 @pytest.mark.parametrize("factor", [10, 0.1])

@@ -1,9 +1,10 @@
 import random
 from bisect import bisect
 
+from benchmarks.model_workloads import DAY, arrivals, requests
 from proxy.freshness import VirtualCache
 from proxy.freshness.waves import Waves
-from tests.freshness.simulate import learner
+from tests.freshness.simulate import learner, play
 
 
 def test_keys_that_change_together_prove_a_wave_and_date_it():
@@ -37,3 +38,11 @@ def test_a_deployment_refreshes_copies_long_before_they_expire():
     ]
     ttl = route.plan(route.observe(None, changed=False, interval=0, now=60_000), 60_000).ttl
     assert 50_000 <= stale[0] <= stale[-1] < 51_500 < 50_000 + ttl
+
+
+def test_a_key_that_also_changes_between_waves_is_not_taken_for_one_that_does_not():
+    rng = random.Random(1)
+    imports = [(day + 0.5) * DAY for day in range(20)]
+    changes = [imports] * 39 + [sorted(imports + arrivals(rng, DAY / 6, 0, 20 * DAY))]
+    result = play(learner(pooled=True), requests(rng, changes, 20 * DAY, 60_000))
+    assert result.stale_by_key["/items/39"] < 0.5 * result.requests["/items/39"]
