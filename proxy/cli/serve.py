@@ -32,9 +32,20 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
             raise UserError(f"the upstream is bestby's own address, {target}; change --{name}")
     check_files(settings)
     logs.configure(settings.log_level, settings.log_format)
+    _warn_of_namesakes(settings)
     prepare_process(settings)
     uvloop.run(_serve(settings, args.read_settings))
     return 0
+
+
+def _warn_of_namesakes(settings: Settings) -> None:
+    """Entries are keyed by the upstream's URL, and on loopback many applications have the same one."""
+    remote_redis = settings.redis is not None and not all(node.is_loopback for node in settings.redis.nodes)
+    local_upstream = settings.upstream is not None and settings.upstream.address.is_loopback
+    if remote_redis and local_upstream and settings.redis_prefix == Settings.redis_prefix:
+        logs.warning(
+            "set redis_prefix, or another application with this upstream URL may share these entries"
+        )
 
 
 def prepare_process(settings: Settings) -> None:
