@@ -12,6 +12,7 @@ from proxy.freshness.history import History
 from proxy.freshness.tally import Kind, Tallies
 
 _AIM = 0.93  # of the budget; the rest covers the error of the measurement
+_CAUTION = 0.45
 _REPAYMENT = 2.5  # how hard past overspending lowers the aim
 _LEAST_AIM, _MOST_AIM = 0.35, 1.15
 _MEMORY = 1500.0  # changes
@@ -56,13 +57,19 @@ class Feedback:
         response = self._response[goal.pooled]
         if response.per <= 0 or goal.budget <= 0:
             return plain
-        overspent = self._spent.amount / max(self._spent.per, 1.0) - _AIM
+        usual = _aim(goal.budget)
+        overspent = self._spent.amount / max(self._spent.per, 1.0) - usual
         trust = self._changes.amount / (self._changes.amount + _DOUBT)
-        aim = goal.budget * min(max(_AIM - trust * _REPAYMENT * overspent, _LEAST_AIM), _MOST_AIM)
+        aim = goal.budget * min(max(usual - trust * _REPAYMENT * overspent, _LEAST_AIM), _MOST_AIM)
         per_level = (
-            trust * max(0.0, response.amount) / response.per + (1 - trust) * _AIM * goal.budget / plain
+            trust * max(0.0, response.amount) / response.per + (1 - trust) * usual * goal.budget / plain
         )
         return min(max(aim / per_level, plain / 20), plain * math.sqrt(_MOST_PRICE) if goal.pooled else 1.0)
+
+
+def _aim(budget: float) -> float:
+    """The part of the budget to aim at. Long TTLs are measured less well, so large budgets keep more."""
+    return _AIM - _CAUTION * min(max(budget - 0.05, 0.0), 0.15)
 
 
 def restraint(history: History, goal: Goal) -> float:

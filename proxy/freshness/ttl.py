@@ -10,6 +10,7 @@ from proxy.freshness.poisson import changes_at_price, changes_per_ttl
 
 _MOST_CREDIT = 1.3  # for misses, since a rarely requested key may become popular
 _PROVEN = 0.8  # under `per-key`, a TTL is at most this × y × the seconds of evidence
+_MOST_WATCHED = 1.0  # under `pooled` the factor is the capped y, up to this
 _BOLDEST = 1.3  # under `per-key`, the most that a low hazard may stretch the TTL of the key's plain rate
 _UNWARNED_POOLED, _UNWARNED_PER_KEY = 0.25, 0.6  # the part of the waves that a TTL takes to go unnoticed
 
@@ -36,7 +37,9 @@ def pooled_ttl(forecast: Forecast, history: History, budget: float, price: float
         return y / (hazard + waves)
 
     ttl = forecast.lifetime(ttl_at)
-    return min((ttl, "price" if y < most else "key_cap"), (most * _watched(forecast), "evidence"))
+    return min(
+        (ttl, "price" if y < most else "key_cap"), (min(most, _MOST_WATCHED) * _watched(forecast), "evidence")
+    )
 
 
 def _watched(forecast: Forecast) -> float:
