@@ -70,7 +70,7 @@ def _likeliest_moment(witnesses: Iterable[_Witness], since: float) -> tuple[floa
 
 
 class Waves:
-    __slots__ = ("_known", "_reach", "_since", "_suspicion", "_witnesses", "count")
+    __slots__ = ("_ceiling", "_known", "_reach", "_since", "_suspicion", "_witnesses", "count")
 
     def __init__(self) -> None:
         self.count = 0
@@ -78,6 +78,7 @@ class Waves:
         self._witnesses: deque[_Witness] = deque(maxlen=_WITNESSES)
         self._since = -math.inf  # witnesses from before this are forgotten, so nothing can be proved there
         self._suspicion = 0.0  # a CUSUM of the lifts, which spares most comparisons the search
+        self._ceiling = 0.0  # no moment has more lift than this
         self._reach = 0.5  # of past waves
 
     def between(self, start: float, end: float) -> list[Wave]:
@@ -114,13 +115,16 @@ class Waves:
         if len(self._witnesses) == _WITNESSES:
             self._since = self._witnesses[0].end
         self._witnesses.append(_Witness(start, end, lift := min(lift, _MOST_LIFT)))
+        self._ceiling += max(0.0, lift)
         self._suspicion = max(0.0, self._suspicion + lift)
         return self._declare(end) if changed and self._suspicion > _PROOF - _TRUST - _MOST_LIFT else None
 
     def _declare(self, now: float) -> Wave | None:
         reach = (self._reach + self._known[-1].chance(0.9)) / 2 if self._known else self._reach
-        at, lift = _likeliest_moment(self._witnesses, self._since)
-        if lift < _PROOF - _TRUST * reach:
+        if self._ceiling < (proof := _PROOF - _TRUST * reach):
+            return None
+        at, self._ceiling = _likeliest_moment(self._witnesses, self._since)
+        if self._ceiling < proof:
             return None
         self._reach = reach
         self._known.append(Wave(at, now, _DOUBT * max(reach, 0.5), _DOUBT))
