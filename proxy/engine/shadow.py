@@ -118,6 +118,7 @@ class Shadow:
         state.advisor.never_fresh += stated == 0
         is_variant = self._file(ask.place.resource, reply.key)
         if outcome.fetched:
+            state.stats.ttls.observe(self._virtual.ttl(reply.key))
             sample = _Sample(serialise(live.headers), live.body, reply.version)
             if is_variant and terms.selector.strict:
                 state.advisor.new_variant(ask, sample)

@@ -78,6 +78,9 @@ class VirtualCache:
         self._store(learner, key, version, now, history, stated_ttl, cap)
         return Outcome(True, changed, True) if hit else _MISS
 
+    def ttl(self, key: Hashable) -> float:
+        return self._entries[key].ttl
+
     def expire(self, key: Hashable) -> None:
         """After a write or a purge: the next request fetches, and what was learned is kept."""
         if entry := self._entries.get(key):

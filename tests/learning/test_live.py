@@ -76,6 +76,7 @@ async def test_shadow_mode_forwards_everything_and_its_log_replays(start, origin
         await proxy.metric(f"shadow_{name}_total") for name in ("upstream_requests", "stale_responses")
     ]
     assert 0 < calls < 0.3 * 2400
+    assert await proxy.metric("ttl_seconds_count") == calls - 1  # all but the POST
     assert 0 < stale <= 1.2 * 0.1 * 2400
 
     await proxy.app.access_log.flush()
