@@ -56,6 +56,12 @@ def _machine() -> dict[str, str]:
     }
 
 
+def _ticks() -> tuple[int, int]:
+    """Processor time so far: what the hypervisor gave to others, and all of it."""
+    ticks = [int(each) for each in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[7], sum(ticks)
+
+
 @dataclass(frozen=True)
 class Target:
     target: str
@@ -66,6 +72,7 @@ class Target:
 class Report:
     def __init__(self) -> None:
         self.setup = _machine()
+        self._ticks = _ticks()
         self.figures: dict[str, object] = {}
         self.targets: list[Target] = []
 
@@ -73,6 +80,8 @@ class Report:
         self.targets.append(Target(target, measured, met))
 
     def finish(self, json_file: Path | None) -> None:
+        stolen, spent = (now - then for now, then in zip(_ticks(), self._ticks, strict=True))
+        self.setup["Steal"] = f"{stolen / max(spent, 1):.1%} of the processors' time went to other guests"
         rows = [(each.target, each.measured, "met" if each.met else "**missed**") for each in self.targets]
         table("Targets", ["Target", "Measured", "Result"], rows)
         table("Set-up", ["Part", "Detail"], self.setup.items())

@@ -5,6 +5,7 @@ import asyncio
 import gc
 import resource
 import signal
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -61,6 +62,7 @@ def prepare_process(settings: Settings) -> None:
     # Entries live long and hold no garbage cycles, so the collector need not walk them often.
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
+    sys.setswitchinterval(0.0005)  # how long a thread that decodes a large body can keep the loop waiting
 
 
 async def _serve(settings: Settings, read_settings: Callable[[], Settings]) -> None:

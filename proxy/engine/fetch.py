@@ -173,7 +173,7 @@ class Fetch(Flight):
         if isinstance(terms, Terms) and len(live.body) > cache.room.each:
             terms = Reason.TOO_LARGE
         if isinstance(terms, Terms):
-            if content := await content_of(ask, live):
+            if content := await content_of(ask, live, self._previous()):
                 return await self._keep(live, content, terms)
             terms = Reason.GRAPHQL_ERRORS
         return self._refuse(live, terms)

@@ -40,8 +40,10 @@ def _content(ask: Ask, live: Live) -> bytes | None:
     return fingerprint.fingerprint(live.status, live.fields, live.body, ask.settings.ignore)
 
 
-async def content_of(ask: Ask, live: Live) -> bytes | None:
+async def content_of(ask: Ask, live: Live, previous: Held | None = None) -> bytes | None:
     """The fingerprint of a whole response; None for a GraphQL answer that is not to be cached."""
+    if previous and live.status == previous.entry.status == 200 and live.body == previous.entry.body:
+        return previous.entry.fingerprint
     size = len(live.body) * (_INFLATION if b"content-encoding" in live.fields else 1)
     return await sized(size, _content, ask, live)
 

@@ -1,6 +1,7 @@
 """What this process knows of each route, and how that is shared through Redis."""
 
 import asyncio
+import math
 import random
 
 from proxy.clock import Clock
@@ -23,6 +24,7 @@ class RouteState:
         self.backoff = Backoff()
         self.loading: asyncio.Future[None] | None = None  # the first read of the fleet's state
         self.unshared = False
+        self.shared_at = -math.inf
         self._counted = 0
         self._stale_seen = 0.0
 
@@ -103,10 +105,11 @@ class Routes:
         if (found := await self._shared.read_route(state.name)) and found[1]:
             state.learner.merge(found[1], self._clock.wall())
 
-    async def share(self) -> None:
+    async def share(self, most: int | None) -> None:
+        """Merge routes that have news with the fleet's state; those that have waited longest first."""
         templates = self.reader.router.templates
-        active = [state for state in self.states.values() if state.unshared]
-        await asyncio.gather(*map(self._merge, active))
+        active = (state for state in self.states.values() if state.unshared)
+        await asyncio.gather(*map(self._merge, sorted(active, key=lambda state: state.shared_at)[:most]))
         if (wild := await self._shared.share_wild(templates.wild - self._fleet_wild)) is not None:
             self._fleet_wild = wild
             templates.adopt(wild)
@@ -118,5 +121,5 @@ class Routes:
             merged = state.learner.merge(found[1], self._clock.wall())
             if await self._shared.write_route(state.name, found[0], merged):
                 state.learner.merged()
-                state.unshared = False
+                state.unshared, state.shared_at = False, self._clock.now()
                 return

@@ -25,6 +25,7 @@ from proxy.tasks import Tasks
 _RELOADABLE = ("admin_token", "admin_token_file", "log_level", "log_format")
 _IDLE_GRACE = 0.5  # for a request that is already on its way over an idle connection
 _BACKLOG = 4096
+_ROUTES_SHARED = 32  # in a second, so that a thousand busy routes cost no more than these
 
 
 class App:
@@ -97,9 +98,9 @@ class App:
         cache.upstream.close_idle()
         self.admin.status.tick()
 
-    async def share(self) -> None:
+    async def share(self, most_routes: int | None = _ROUTES_SHARED) -> None:
         if self.cache.store.link.usable:
-            await self.cache.routes.share()
+            await self.cache.routes.share(most_routes)
             await self.cache.store.shared.capacity.adapt()
 
     def gauges(self) -> Iterator[tuple[str, str, float]]:
@@ -164,7 +165,7 @@ class App:
             async with asyncio.timeout(max(0.0, min(1.0, deadline - loop.time()))):
                 await self.cache.tasks.finished()
                 await self.tick()
-                await self.share()
+                await self.share(None)
 
     async def close(self) -> None:
         """Ends whatever is left. Cancelled fetches release their locks before the link closes."""

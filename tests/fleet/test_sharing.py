@@ -189,3 +189,13 @@ async def test_an_instance_whose_subscription_broke_stops_trusting_its_copies(fl
     )  # a purge whose message it misses
     await until(lambda: proxy.cache.stats.redis_outages and proxy.store.link.up)
     assert [(await proxy.get(target)).text for target in ("/kept", "/lost")] == ["1", "3"]
+
+
+async def test_many_routes_take_turns_to_be_shared(fleet, redis):
+    [proxy] = await fleet(1, routes=[{"path": f"/r{n}"} for n in range(40)])
+    for shared in (32, 40):
+        for n in range(40):
+            await proxy.get(f"/r{n}")
+        await proxy.app.tick()
+        await proxy.app.share()
+        assert len(redis.client.keys("*:route:*")) >= shared
