@@ -6,7 +6,9 @@ import pytest
 
 
 def spent(redis):
-    return sum(redis.client.memory_usage(key) for key in redis.client.scan_iter("bestby:*", count=1000))
+    """By default Redis extrapolates from five fields of a hash, which may leave out the body."""
+    keys = set(redis.client.scan_iter("bestby:*", count=1000))
+    return sum(redis.client.memory_usage(key, samples=0) for key in keys)
 
 
 async def test_the_footprint_is_what_redis_spends(start, redis, origin):
