@@ -2,7 +2,6 @@
 
 import argparse
 import asyncio
-import gc
 import resource
 import signal
 import sys
@@ -15,6 +14,7 @@ from proxy import logs
 from proxy.config import Settings
 from proxy.config.files import check_files
 from proxy.errors import UserError
+from proxy.server import garbage
 from proxy.server.app import App
 
 _THIS_HOST = {"127.0.0.1", "localhost", "0.0.0.0", "::"}
@@ -59,9 +59,7 @@ def prepare_process(settings: Settings) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, allowed), hard))
     if 0 < (limit := resource.getrlimit(resource.RLIMIT_NOFILE)[0]) < wanted:
         logs.warning("the open-file limit is under what max_connections needs", limit=limit, needed=wanted)
-    # Entries live long and hold no garbage cycles, so the collector need not walk them often.
-    gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
+    garbage.restrain()
     sys.setswitchinterval(0.0005)  # how long a thread that decodes a large body can keep the loop waiting
 
 

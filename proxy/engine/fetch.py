@@ -193,14 +193,9 @@ class Fetch(Flight):
             self._cache.marks.set(self._ask, Reason.STREAM, self._cache.clock.now())
             self.release(Outcome(reason=Reason.STREAM))
 
-        def drop_if_unread() -> None:
-            timers[1] = self._loop.call_later(1, drop_if_unread)
-            if not fill.has_reader:
-                response.close()
-
         timers = [self._loop.call_later(_LEADER_PATIENCE, stream_to_leader)]
         if b"content-length" not in live.fields:
-            timers.append(self._loop.call_later(self._cache.settings.flight_timeout, drop_if_unread))
+            fill.drop_if_unread(after=self._cache.settings.flight_timeout)
             timers.append(self._loop.call_later(_WAITER_PATIENCE, give_up_waiting))
         try:
             body = await fill.collect()

@@ -21,6 +21,16 @@ class Fill:
         self._taken = self._position = 0
         self._collecting = True
         self._more: asyncio.Future[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+
+    def drop_if_unread(self, after: float) -> None:
+        """A body of no stated length may be endless, so from then on it is collected only for a reader."""
+        self._timer = asyncio.get_running_loop().call_later(after, self._check_reader)
+
+    def _check_reader(self) -> None:
+        self.drop_if_unread(after=1)
+        if not self.has_reader:
+            self._response.close()
 
     async def collect(self) -> bytes | None:
         """The whole body, or None if there is no room; the reader then takes over the response."""
@@ -38,6 +48,8 @@ class Fill:
             raise
         finally:
             self._collecting = False
+            if self._timer is not None:
+                self._timer.cancel()
             settle(self._more, None)
             if not self.has_reader:
                 self._give_back()

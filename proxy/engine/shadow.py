@@ -30,15 +30,16 @@ class _Tee:
     """Hands a whole body to `finish` as its last part passes."""
 
     def __init__(self, cache: Cache, live: Live, rest: Stream, finish: Callable[[bool], Awaitable[None]]):
-        self._room, self._live, self._rest, self._finish = cache.room, live, rest, finish
+        self._room, self._live, self._rest = cache.room, live, rest
+        self._finish: Callable[[bool], Awaitable[None]] | None = finish  # it refers to this, so is let go
         self._length = int(live.fields.get(b"content-length", -1))
-        self._parts: list[bytes] | None = [live.body]
+        self._parts = [live.body]
         self._size = len(live.body)
         self._room.left -= self._size
 
     async def read(self) -> bytes:
         part = await self._rest.read()
-        if self._parts is not None:
+        if (finish := self._finish) is not None:
             self._parts.append(part)
             self._size += len(part)
             self._room.left -= len(part)
@@ -46,12 +47,12 @@ class _Tee:
             if not fits or not part or self._size == self._length:
                 self._live.body = b"".join(self._parts) if fits else b""
                 self._drop()
-                await self._finish(fits)
+                await finish(fits)
         return part
 
     def _drop(self) -> None:
-        if self._parts is not None:
-            self._parts = None
+        if self._finish is not None:
+            self._parts, self._finish = [], None
             self._room.left += self._size
 
     def close(self) -> None:

@@ -47,7 +47,8 @@ class Response:
         self._lines: list[tuple[bytes, bytes]] = []
         self._chunks: list[bytes] = []
         self._buffered = 0
-        self._error: BaseException | None = None
+        self._failure: Reason | None = None
+        self._error: BaseException | None = None  # until raised: its traceback would then make a cycle
         self._waiter: asyncio.Future[None] | None = None
         self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
         self._parser.set_dangerous_leniencies(
@@ -77,8 +78,11 @@ class Response:
             self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, "abandoned"))
 
     async def _more(self) -> None:
-        if self._error is not None:
-            raise self._error
+        if self._failure is not None:
+            try:
+                raise self._error or UpstreamError(self._failure)
+            finally:
+                self._error = None
         self._waiter = self.connection.loop.create_future()
         if self.timeout:
             self.connection.expect_within(self.timeout)
@@ -89,7 +93,8 @@ class Response:
         return bool(self.timeout) and self._waiter is not None and not self._waiter.done()
 
     def fail(self, error: BaseException) -> None:
-        if self._error is None and not self.done:
+        if self._failure is None and not self.done:
+            self._failure = error.reason if isinstance(error, UpstreamError) else Reason.UPSTREAM_BROKEN
             self._error, self.reusable = error, False
             self._end()
 
@@ -245,8 +250,9 @@ class Connection(asyncio.Protocol):
             self.transport.resume_reading()
         else:
             self.transport.abort()
-            if self._upload is not None:
-                self._upload.cancel()
+            upload, self._upload = self._upload, None
+            if upload is not None:
+                upload.cancel()
         self._on_finish(self, reusable)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:

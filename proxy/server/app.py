@@ -20,6 +20,7 @@ from proxy.errors import UserError
 from proxy.server.access import AccessLog
 from proxy.server.admin import Admin
 from proxy.server.front import Front
+from proxy.server.garbage import Collector
 from proxy.tasks import Tasks
 
 _RELOADABLE = ("admin_token", "admin_token_file", "log_level", "log_format")
@@ -67,7 +68,8 @@ class App:
         _, self.admin_address = await self._listen("admin", self.admin.runner.server)
 
         stack.push_async_callback(self._chores.cancel)
-        for chore in (self.tick, self.share, *([self.access_log.flush] if self.access_log else [])):
+        flush = [self.access_log.flush] if self.access_log else []
+        for chore in (self.tick, self.share, Collector().tick, *flush):
             self._chores.spawn(_every_second(chore))
         self.ready = True
         upstream = str(settings.upstream)

@@ -75,6 +75,7 @@ class Connection(web.RequestHandler):
         self.deadline = math.inf
         self.busy = False  # a request is being handled
         self.queued = 0  # requests that have been parsed and wait for the handler
+        self.between = True  # the tap knows that the next byte starts a request
         self.in_head = False  # a request has begun to arrive, and none is being handled
         self.ending = False  # no further request will be answered
         self.hung_up = False
@@ -95,7 +96,7 @@ class Connection(web.RequestHandler):
             self.refuse(Reason.TOO_MANY_CONNECTIONS)
 
     def connection_lost(self, exc: BaseException | None) -> None:
-        self.ending = True
+        self.ending, self.body = True, None
         self.front.lost(self)
         settle(self.writable, None)
         super().connection_lost(exc)

@@ -121,10 +121,13 @@ class Exchange:
         connection.deadline = front.now() + front.settings.client_timeout
         try:
             return await self._request.content.readany()
-        except (ClientError, ConnectionError):
-            raise
-        except Exception:
-            raise ClientError(Reason.BAD_REQUEST) from None
+        except Exception as error:
+            error.__traceback__ = None  # the reader keeps the error, which must not keep the reader
+            if isinstance(error, ConnectionError):
+                raise ConnectionResetError from None
+            raise ClientError(
+                error.reason if isinstance(error, ClientError) else Reason.BAD_REQUEST
+            ) from None
         finally:
             if connection.busy and connection.body is self._request.content:
                 connection.deadline = math.inf

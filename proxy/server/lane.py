@@ -35,7 +35,7 @@ _NONE = Action.NONE
 class LaneConnection(Connection):
     def __init__(self, front: "Front") -> None:
         super().__init__(front)
-        self._tap = Tap(self, self._take)
+        Tap(self, self._take)
         self._engine, self._now, self._quick_hit = front.engine, front.now, front.engine.hits.quick_hit
         self._memory = front.engine.cache.store.memory
         self._aliases = self._memory.aliases
@@ -50,7 +50,7 @@ class LaneConnection(Connection):
         return not (self.busy or self.queued or self.ending or self.writable or self.front.draining)
 
     def data_received(self, data: bytes) -> None:
-        self._alias = alias = alias_of(data) if self._tap.between and len(data) < self._longest else None
+        self._alias = alias = alias_of(data) if self.between and len(data) < self._longest else None
         if alias is not None and (held := self._aliases.get(alias)) is not None and self._is_free():
             action = self._answer(held)
             if action is _NONE:

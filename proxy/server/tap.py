@@ -28,10 +28,11 @@ _SERIES = "3.14."
 
 
 class Tap:
+    """Only the handler's `_parser` may refer to it: aiohttp clears that, and so frees a closed connection."""
+
     def __init__(self, connection: Connection, take: Taker | None = None) -> None:
         handler: Any = connection
         parser, handler._parser = handler._parser, self
-        self.between = True  # the next byte is known to start a request
         self.message_consumed = parser.message_consumed
         self.pause_reading = parser.pause_reading
         self.set_upgraded = parser.set_upgraded
@@ -44,7 +45,8 @@ class Tap:
     def feed_data(self, data: bytes) -> tuple[Sequence[Message], bool, bytes]:
         if self._failed:
             return (), False, b""
-        connection, was_between, self.between = self._connection, self.between, False
+        connection = self._connection
+        was_between, connection.between = connection.between, False
         in_head = self._body.is_eof()
         try:
             messages, upgraded, tail = self._feed(data)
@@ -64,9 +66,9 @@ class Tap:
         small = self._head_bytes + len(data) < self._limit
         self._head_bytes = 0
         if small and len(messages) <= _LONGEST_RUN and not last.upgrade:
-            self.between = self._body is EMPTY_PAYLOAD and data.endswith(b"\r\n\r\n")
+            connection.between = self._body is EMPTY_PAYLOAD and data.endswith(b"\r\n\r\n")
             if self._take is not None:
-                whole = data if was_between and self.between and len(messages) == 1 else None
+                whole = data if was_between and connection.between and len(messages) == 1 else None
                 taken = self._take(messages, whole)
                 for _ in range(taken):
                     self.message_consumed()

@@ -1,0 +1,98 @@
+"""Connections and bodies are freed as they end, and other garbage before it can pile up."""
+
+import gc
+import sys
+import weakref
+from contextlib import suppress
+
+import h11
+import pytest
+
+from proxy.engine.fill import Fill
+from proxy.engine.wire import Response
+from proxy.rules.reasons import Reason
+from proxy.server.connection import ClientError, Connection
+from proxy.server.garbage import Collector
+from tests.support.client import request_bytes
+from tests.support.proxies import until
+
+LARGE = b"x" * 600_000  # takes several reads
+HEAD = b"HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\n"
+
+
+@pytest.fixture
+def left_behind():
+    """Counts the connections and bodies that have been made since, and are still in memory."""
+    gc.freeze()
+    gc.disable()
+
+    async def count(proxy):
+        await proxy.settled()
+        await until(lambda: not proxy.app.front.connections)
+        await proxy.admin("/healthz")  # by which time the cancelled handlers have ended
+        return sum(isinstance(each, Connection | Response | Fill) for each in gc.get_objects())
+
+    yield count
+    gc.enable()
+    gc.unfreeze()
+
+
+@pytest.mark.parametrize("hit_lane", [True, False])
+async def test_closed_connections(start, origin, left_behind, hit_lane):
+    proxy = await start(hit_lane=hit_lane)
+    origin.says("x", cache_control="max-age=60")
+    assert [(await proxy.get()).hit for _ in range(2)] == [False, True]
+    assert (await proxy.request("POST", "/", body=LARGE)).status == 200
+    assert await left_behind(proxy) == 0
+
+
+@pytest.mark.parametrize("mode", ["learn", "bypass", "shadow"])
+@pytest.mark.parametrize(
+    "response",
+    [
+        pytest.param(HEAD + b"Content-Length: %d\r\n\r\n%b" % (len(LARGE), LARGE), id="whole"),
+        pytest.param(HEAD + b"Content-Length: %d\r\n\r\n%b" % (2 * len(LARGE), LARGE), id="cut"),
+        pytest.param(
+            HEAD + b"Transfer-Encoding: chunked\r\n\r\n%x\r\n%b\r\n0\r\n\r\n" % (len(LARGE), LARGE),
+            id="chunked",
+        ),
+        pytest.param(b"SSH-2.0\r\n\r\n", id="malformed"),
+        pytest.param(b"", id="none"),
+    ],
+)
+async def test_bodies(start, origin, left_behind, mode, response):
+    proxy = await start(mode=mode)
+    origin.handler = lambda seen: seen.writer.write(response)
+    with suppress(ConnectionError, h11.RemoteProtocolError):
+        await proxy.get()
+    assert origin.calls == 1
+    assert await left_behind(proxy) == 0
+
+
+async def test_an_abandoned_upload(start, origin, left_behind):
+    proxy = await start()
+    client = await proxy.connect()
+    client.send(request_bytes("PUT", "/", content_length=str(2 * len(LARGE))) + LARGE)
+    await until(lambda: origin.connections)
+    client.close()
+    assert await left_behind(proxy) == 0
+
+
+@pytest.mark.usefixtures("left_behind")
+async def test_new_cycles_go_at_the_next_tick_and_old_ones_when_the_heap_has_grown():
+    def cycle():
+        error = ClientError(Reason.BAD_REQUEST)
+        error.itself = error
+        return error
+
+    collector, kept = Collector(), cycle()
+    old, new = weakref.ref(kept), weakref.ref(cycle())
+    await collector.tick()
+    assert new() is None
+    del kept
+    await collector.tick()
+    assert old() is not None
+    ballast = [object() for _ in range(sys.getallocatedblocks())]
+    await collector.tick()
+    assert old() is None
+    del ballast
