@@ -20,7 +20,7 @@ from proxy.errors import UserError
 from proxy.server.access import AccessLog
 from proxy.server.admin import Admin
 from proxy.server.front import Front
-from proxy.server.garbage import Collector
+from proxy.server.garbage import YOUNG_EVERY, Collector
 from proxy.tasks import Tasks
 
 _RELOADABLE = ("admin_token", "admin_token_file", "log_level", "log_format")
@@ -68,9 +68,10 @@ class App:
         _, self.admin_address = await self._listen("admin", self.admin.runner.server)
 
         stack.push_async_callback(self._chores.cancel)
-        flush = [self.access_log.flush] if self.access_log else []
-        for chore in (self.tick, self.share, Collector().tick, *flush):
-            self._chores.spawn(_every_second(chore))
+        collector, flush = Collector(store.memory.entries), [self.access_log.flush] if self.access_log else []
+        for chore in (self.tick, self.share, collector.old, *flush):
+            self._chores.spawn(_every(1, chore))
+        self._chores.spawn(_every(YOUNG_EVERY, collector.young))
         self.ready = True
         upstream = str(settings.upstream)
         logs.info("ready", listen=str(self.address), admin=str(self.admin_address), upstream=upstream)
@@ -179,9 +180,9 @@ class App:
             logs.warning("stopping with purges or writes that Redis never heard of", count=pending)
 
 
-async def _every_second(chore: Callable[[], Awaitable[None]]) -> None:
+async def _every(seconds: float, chore: Callable[[], Awaitable[None]]) -> None:
     while True:
-        await asyncio.sleep(1)
+        await asyncio.sleep(seconds)
         try:
             await chore()
         except Exception as error:  # one failure must not end the housekeeping

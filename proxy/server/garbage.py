@@ -1,14 +1,17 @@
 """Decides when Python's cycle collector runs.
 
-Its own schedule counts objects, so it walks every cached entry again and again while a few failed
-requests keep their buffers for hours. Entries and ordinary requests make no cycles, but errors do, in
-the libraries too. So what is new is collected every second, and everything only when the heap has grown.
+Its own schedule counts objects: it would walk every cached entry again and again, while a few failed
+requests kept their buffers for hours. Entries and ordinary requests make no cycles, but errors do, in
+the libraries too.
 """
 
 import gc
 import sys
+from collections.abc import Sized
 
+YOUNG_EVERY = 0.1  # seconds; the pause grows with the entries stored in between
 _GROWTH = 1.5
+_BLOCKS_PER_ENTRY = 64  # somewhat more than one takes
 _NEVER = 2**30
 
 
@@ -19,11 +22,18 @@ def restrain() -> None:
 
 
 class Collector:
-    def __init__(self) -> None:
-        self._blocks = sys.getallocatedblocks()  # after the last full collection
+    def __init__(self, entries: Sized) -> None:
+        self._entries = entries
+        self._usual = self._other_blocks()
 
-    async def tick(self) -> None:
+    def _other_blocks(self) -> int:
+        return sys.getallocatedblocks() - _BLOCKS_PER_ENTRY * len(self._entries)
+
+    async def young(self) -> None:
         gc.collect(1)
-        if sys.getallocatedblocks() > _GROWTH * self._blocks:
+
+    async def old(self) -> None:
+        """This stalls every request, so it waits for growth that the entries do not explain."""
+        if self._other_blocks() > _GROWTH * self._usual:
             gc.collect()
-            self._blocks = sys.getallocatedblocks()
+            self._usual = max(self._usual, self._other_blocks())

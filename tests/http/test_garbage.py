@@ -21,8 +21,9 @@ HEAD = b"HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\n"
 
 
 @pytest.fixture
-def left_behind():
+def left_behind(monkeypatch):
     """Counts the connections and bodies that have been made since, and are still in memory."""
+    monkeypatch.setattr("proxy.server.app.YOUNG_EVERY", 3600)
     gc.freeze()
     gc.disable()
 
@@ -79,20 +80,21 @@ async def test_an_abandoned_upload(start, origin, left_behind):
 
 
 @pytest.mark.usefixtures("left_behind")
-async def test_new_cycles_go_at_the_next_tick_and_old_ones_when_the_heap_has_grown():
+async def test_new_cycles_go_at_once_and_old_ones_when_more_than_the_cache_has_grown():
     def cycle():
         error = ClientError(Reason.BAD_REQUEST)
         error.itself = error
         return error
 
-    collector, kept = Collector(), cycle()
-    old, new = weakref.ref(kept), weakref.ref(cycle())
-    await collector.tick()
+    entries, kept = [], cycle()
+    collector, old, new = Collector(entries), weakref.ref(kept), weakref.ref(cycle())
+    await collector.young()
     assert new() is None
     del kept
-    await collector.tick()
+    entries += [[object() for _ in range(50)] for _ in range(sys.getallocatedblocks() // 50)]
+    await collector.young()
+    await collector.old()
     assert old() is not None
-    ballast = [object() for _ in range(sys.getallocatedblocks())]
-    await collector.tick()
+    entries[:] = [entries[:]]
+    await collector.old()
     assert old() is None
-    del ballast
