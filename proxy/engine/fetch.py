@@ -5,9 +5,10 @@ import asyncio
 from proxy.engine.cache import Cache
 from proxy.engine.fill import Fill
 from proxy.engine.flights import Flight, Outcome
-from proxy.engine.keeper import content_of, grace, let_go, sized, widened
+from proxy.engine.keeper import content_of, grace, let_go, widened
 from proxy.engine.lookup import Lookup
 from proxy.engine.replies import Live
+from proxy.engine.threads import sized
 from proxy.engine.visit import Visit
 from proxy.engine.wire import Response, UpstreamError
 from proxy.freshness import Action

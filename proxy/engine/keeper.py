@@ -1,13 +1,11 @@
 """Turns responses into held entries, and tells each route's learner what became of them."""
 
-import asyncio
-from collections.abc import Callable
 from dataclasses import replace
-from typing import ParamSpec, TypeVar
 
 from proxy.clock import Clock
 from proxy.engine.replies import Live
 from proxy.engine.routes import RouteState
+from proxy.engine.threads import sized
 from proxy.freshness import Action
 from proxy.rules import fingerprint, graphql
 from proxy.rules.dates import format_date
@@ -18,18 +16,10 @@ from proxy.rules.storing import Terms, is_error, tags_of
 from proxy.store.bans import tag_digest
 from proxy.store.entry import Entry
 from proxy.store.memory import Held, Resource, Watch
-from proxy.store.shared import LARGE
 from proxy.store.store import Store
 
-P = ParamSpec("P")
-T = TypeVar("T")
 _NOT_KEPT = (b"age", b"content-length")
 _INFLATION = 64
-
-
-async def sized(size: int, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-    """Work on a large body runs in a thread, so that other requests go on."""
-    return await asyncio.to_thread(work, *args, **kwargs) if size > LARGE else work(*args, **kwargs)
 
 
 def _content(ask: Ask, live: Live) -> bytes | None:

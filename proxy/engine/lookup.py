@@ -5,8 +5,8 @@ from contextlib import suppress
 
 from proxy import logs
 from proxy.engine.cache import Cache
-from proxy.engine.keeper import sized
 from proxy.engine.routes import RouteState
+from proxy.engine.threads import sized
 from proxy.rules.keys import Selector
 from proxy.rules.request import Ask
 from proxy.rules.reuse import Use

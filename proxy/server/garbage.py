@@ -2,12 +2,15 @@
 
 Its own schedule counts objects: it would walk every cached entry again and again, while a few failed
 requests kept their buffers for hours. Entries and ordinary requests make no cycles, but errors do, in
-the libraries too.
+the libraries too. Nothing is collected here while a thread may hold a large parsed document, which
+would be walked for nothing.
 """
 
 import gc
 import sys
 from collections.abc import Sized
+
+from proxy.engine import threads
 
 YOUNG_EVERY = 0.1  # seconds; the pause grows with the entries stored in between
 _GROWTH = 1.5
@@ -30,10 +33,11 @@ class Collector:
         return sys.getallocatedblocks() - _BLOCKS_PER_ENTRY * len(self._entries)
 
     async def young(self) -> None:
-        gc.collect(1)
+        if not threads.busy():
+            gc.collect(1)
 
     async def old(self) -> None:
         """This stalls every request, so it waits for growth that the entries do not explain."""
-        if self._other_blocks() > _GROWTH * self._usual:
+        if not threads.busy() and self._other_blocks() > _GROWTH * self._usual:
             gc.collect()
             self._usual = max(self._usual, self._other_blocks())

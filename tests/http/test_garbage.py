@@ -1,13 +1,16 @@
 """Connections and bodies are freed as they end, and other garbage before it can pile up."""
 
+import asyncio
 import gc
 import sys
+import threading
 import weakref
 from contextlib import suppress
 
 import h11
 import pytest
 
+from proxy.engine import threads
 from proxy.engine.fill import Fill
 from proxy.engine.wire import Response
 from proxy.rules.reasons import Reason
@@ -79,13 +82,14 @@ async def test_an_abandoned_upload(start, origin, left_behind):
     assert await left_behind(proxy) == 0
 
 
+def cycle():
+    error = ClientError(Reason.BAD_REQUEST)
+    error.itself = error
+    return error
+
+
 @pytest.mark.usefixtures("left_behind")
 async def test_new_cycles_go_at_once_and_old_ones_when_more_than_the_cache_has_grown():
-    def cycle():
-        error = ClientError(Reason.BAD_REQUEST)
-        error.itself = error
-        return error
-
     entries, kept = [], cycle()
     collector, old, new = Collector(entries), weakref.ref(kept), weakref.ref(cycle())
     await collector.young()
@@ -98,3 +102,16 @@ async def test_new_cycles_go_at_once_and_old_ones_when_more_than_the_cache_has_g
     entries[:] = [entries[:]]
     await collector.old()
     assert old() is None
+
+
+@pytest.mark.usefixtures("left_behind")
+async def test_collection_waits_for_work_on_a_large_body():
+    collector, garbage, done = Collector([]), weakref.ref(cycle()), threading.Event()
+    work = asyncio.create_task(threads.sized(len(LARGE), done.wait, 10))
+    await until(threads.busy)
+    await collector.young()
+    assert garbage() is not None
+    done.set()
+    await work
+    await collector.young()
+    assert garbage() is None
