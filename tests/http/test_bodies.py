@@ -4,19 +4,11 @@ import asyncio
 import gzip
 import os
 
-import h11
 import pytest
 
-from tests.support.client import request_bytes
-from tests.support.origin import answer
+from tests.support.client import CUT, request_bytes
+from tests.support.origin import CHUNKED, answer, chunk
 from tests.support.proxies import until
-
-CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n%b\r\n"
-CUT = (h11.RemoteProtocolError, ConnectionError)
-
-
-def chunk(data):
-    return b"%x\r\n%b\r\n" % (len(data), data)
 
 
 def by_hand(origin, start):

@@ -7,7 +7,6 @@ import threading
 import weakref
 from contextlib import suppress
 
-import h11
 import pytest
 
 from proxy.engine import threads
@@ -16,19 +15,27 @@ from proxy.engine.wire import Response
 from proxy.rules.reasons import Reason
 from proxy.server.connection import ClientError, Connection
 from proxy.server.garbage import Collector
-from tests.support.client import request_bytes
+from tests.support.client import CUT, request_bytes
+from tests.support.origin import CHUNKED, answer, chunk
 from tests.support.proxies import until
 
 LARGE = b"x" * 600_000  # takes several reads
-HEAD = b"HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\n"
 
 
 @pytest.fixture
-def left_behind(monkeypatch):
-    """Counts the connections and bodies that have been made since, and are still in memory."""
+def no_collection(monkeypatch):
+    """Cycles stay until the test collects them, and older objects are out of sight."""
     monkeypatch.setattr("proxy.server.app.YOUNG_EVERY", 3600)
     gc.freeze()
     gc.disable()
+    yield
+    gc.enable()
+    gc.unfreeze()
+
+
+@pytest.fixture
+def left_behind(no_collection):
+    """Counts the connections and bodies that have been made since, and are still in memory."""
 
     async def count(proxy):
         await proxy.settled()
@@ -36,9 +43,7 @@ def left_behind(monkeypatch):
         await proxy.admin("/healthz")  # by which time the cancelled handlers have ended
         return sum(isinstance(each, Connection | Response | Fill) for each in gc.get_objects())
 
-    yield count
-    gc.enable()
-    gc.unfreeze()
+    return count
 
 
 @pytest.mark.parametrize("hit_lane", [True, False])
@@ -54,12 +59,9 @@ async def test_closed_connections(start, origin, left_behind, hit_lane):
 @pytest.mark.parametrize(
     "response",
     [
-        pytest.param(HEAD + b"Content-Length: %d\r\n\r\n%b" % (len(LARGE), LARGE), id="whole"),
-        pytest.param(HEAD + b"Content-Length: %d\r\n\r\n%b" % (2 * len(LARGE), LARGE), id="cut"),
-        pytest.param(
-            HEAD + b"Transfer-Encoding: chunked\r\n\r\n%x\r\n%b\r\n0\r\n\r\n" % (len(LARGE), LARGE),
-            id="chunked",
-        ),
+        pytest.param(answer(LARGE, cache_control="max-age=60"), id="whole"),
+        pytest.param(answer(2 * LARGE, cache_control="max-age=60")[: -len(LARGE)], id="cut"),
+        pytest.param(CHUNKED % b"Cache-Control: max-age=60\r\n" + chunk(LARGE) + chunk(b""), id="chunked"),
         pytest.param(b"SSH-2.0\r\n\r\n", id="malformed"),
         pytest.param(b"", id="none"),
     ],
@@ -67,7 +69,7 @@ async def test_closed_connections(start, origin, left_behind, hit_lane):
 async def test_bodies(start, origin, left_behind, mode, response):
     proxy = await start(mode=mode)
     origin.handler = lambda seen: seen.writer.write(response)
-    with suppress(ConnectionError, h11.RemoteProtocolError):
+    with suppress(*CUT):
         await proxy.get()
     assert origin.calls == 1
     assert await left_behind(proxy) == 0
@@ -88,7 +90,7 @@ def cycle():
     return error
 
 
-@pytest.mark.usefixtures("left_behind")
+@pytest.mark.usefixtures("no_collection")
 async def test_new_cycles_go_at_once_and_old_ones_when_more_than_the_cache_has_grown():
     entries, kept = [], cycle()
     collector, old, new = Collector(entries), weakref.ref(kept), weakref.ref(cycle())
@@ -104,7 +106,7 @@ async def test_new_cycles_go_at_once_and_old_ones_when_more_than_the_cache_has_g
     assert old() is None
 
 
-@pytest.mark.usefixtures("left_behind")
+@pytest.mark.usefixtures("no_collection")
 async def test_collection_waits_for_work_on_a_large_body():
     collector, garbage, done = Collector([]), weakref.ref(cycle()), threading.Event()
     work = asyncio.create_task(threads.sized(len(LARGE), done.wait, 10))

@@ -8,6 +8,8 @@ import h11
 
 from tests.support.messages import Headers, lines_of
 
+CUT = (h11.RemoteProtocolError, ConnectionError)
+
 
 @dataclass
 class Got:
@@ -44,7 +46,7 @@ def request_bytes(method, target, headers=None, body=None, **named):
 
 
 class Client:
-    """One connection. A cut body raises h11.RemoteProtocolError or ConnectionError."""
+    """One connection. A cut body raises one of `CUT`."""
 
     def __init__(self, reader, writer):
         self.reader, self.writer = reader, writer

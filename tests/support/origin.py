@@ -9,6 +9,8 @@ import h11
 
 from tests.support.messages import Headers, lines_of
 
+CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n%b\r\n"
+
 
 @dataclass
 class Seen:
@@ -29,6 +31,10 @@ def answer(body=b"", headers=None, status=200, **named):
     phrase = HTTPStatus(status).phrase if status in list(HTTPStatus) else "Other"
     length = b"" if status in (204, 304) else b"Content-Length: %d\r\n" % len(body)
     return b"HTTP/1.1 %d %b\r\n%b%b\r\n%b" % (status, phrase.encode(), lines_of(headers, named), length, body)
+
+
+def chunk(data):
+    return b"%x\r\n%b\r\n" % (len(data), data)
 
 
 class Gate:
