@@ -29,6 +29,7 @@ lock:
 	$(COMPILE) pyproject.toml -o requirements/runtime.txt
 	$(COMPILE) pyproject.toml --group dev -c requirements/runtime.txt -o requirements/dev.txt
 	$(COMPILE) --group deploy -c requirements/dev.txt -o requirements/deploy.txt
+	$(COMPILE) --group fuzz -o requirements/fuzz.txt
 
 clean:
 	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache .hypothesis dist
