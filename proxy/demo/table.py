@@ -45,7 +45,9 @@ def _rows(cache: Cache, traffic: Traffic) -> Iterator[str]:
     states = {kind: _state(cache, kind.path(1)) for kind in traffic.tallies}
     for kind, state in states.items():
         stats = state.account()
-        ttls = [max(held.ttl, 0.0) for held in cache.store.memory.entries.values() if held.stats is stats]
+        ttls = [
+            max(cached.ttl, 0.0) for cached in cache.store.memory.entries.values() if cached.stats is stats
+        ]
         learned = duration(1 / stats.rate if stats.rate else math.inf) if any(stats.observations) else "-"
         learning = duration(kind.changes_every), learned, duration(statistics.median(ttls)) if ttls else "-"
         reported = share(stats.stale, sum(stats.requests))

@@ -12,7 +12,7 @@ from proxy.metrics import Result, RouteStats
 from proxy.rules import fingerprint
 from proxy.rules.fields import index, parse
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.rules.templates import OVERFLOW
 from proxy.rules.volatile import Suspects, differing_paths
 
@@ -70,11 +70,11 @@ class Advisor:
             self._told = paths
             logs.warning("fields change on every fetch; consider `ignore`", route=self._route, ignore=paths)
 
-    def new_variant(self, ask: Ask, entry: Sample) -> None:
+    def new_variant(self, request: Request, entry: Sample) -> None:
         """Blame the headers that set a new entry apart from a sibling with the same content."""
-        chosen = set(zip(ask.selecting[::2], map(hash, ask.selecting[1::2]), strict=True))
-        content, earlier = self._variants.pop(ask.group, (b"", set()))
-        self._variants[ask.group] = (entry.fingerprint, chosen)
+        chosen = set(zip(request.selecting[::2], map(hash, request.selecting[1::2]), strict=True))
+        content, earlier = self._variants.pop(request.group, (b"", set()))
+        self._variants[request.group] = (entry.fingerprint, chosen)
         if len(self._variants) > _MOST_REMEMBERED:
             del self._variants[next(iter(self._variants))]
         for name in {name for name, _ in chosen ^ earlier} if content else ():

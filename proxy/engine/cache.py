@@ -14,10 +14,10 @@ from proxy.metrics import ProcessStats
 from proxy.rules.dates import retry_after
 from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.rules.reuse import Use, covers_failure, use_of
 from proxy.rules.storing import FAILURES
-from proxy.store.memory import Held
+from proxy.store.memory import CachedEntry
 from proxy.store.store import Store
 from proxy.tasks import Tasks
 
@@ -38,28 +38,28 @@ class Marks:
         self._new: dict[tuple[bytes, bool], Mark] = {}
         self._old: dict[tuple[bytes, bool], Mark] = {}
 
-    def last(self, ask: Ask) -> Mark | None:
-        return self._new.get(key := (ask.group, ask.guarded)) or self._old.get(key)
+    def last(self, request: Request) -> Mark | None:
+        return self._new.get(key := (request.group, request.guarded)) or self._old.get(key)
 
-    def reason(self, ask: Ask, now: float) -> Reason | None:
-        mark = self.last(ask)
+    def reason(self, request: Request, now: float) -> Reason | None:
+        mark = self.last(request)
         return mark.reason if mark is not None and now < mark.until else None
 
-    def set(self, ask: Ask, reason: Reason, now: float) -> None:
+    def set(self, request: Request, reason: Reason, now: float) -> None:
         if 2 * len(self._new) >= _MOST_MARKS:
             self._old, self._new = self._new, {}
-        self._new[ask.group, ask.guarded] = Mark(reason, now + _MARK_SECONDS)
+        self._new[request.group, request.guarded] = Mark(reason, now + _MARK_SECONDS)
 
-    def clear(self, ask: Ask) -> None:
+    def clear(self, request: Request) -> None:
         for marks in (self._new, self._old):
-            marks.pop((ask.group, ask.guarded), None)
+            marks.pop((request.group, request.guarded), None)
 
 
 class Cache:
     def __init__(self, settings: Settings, clock: Clock, rng: random.Random) -> None:
         self.settings, self.clock = settings, clock
         self.stats = ProcessStats()
-        self.store = Store(settings, clock, self.stats, lambda held: let_go(held, clock.wall()))
+        self.store = Store(settings, clock, self.stats, lambda cached: let_go(cached, clock.wall()))
         self.keeper = Keeper(self.store, clock)
         self.routes = Routes(settings, self.store.shared, clock, rng)
         self.upstream = Upstream(settings)
@@ -68,20 +68,26 @@ class Cache:
         self.pause = Backoff()  # for the whole upstream, at its Retry-After
         self.tasks = Tasks()
 
-    def use(self, ask: Ask, held: Held, arrived: float) -> Use:
+    def use(self, request: Request, cached: CachedEntry, arrived: float) -> Use:
         """What a copy, whose standing is up to date, is good for."""
-        if arrived >= self.store.trusted_until(held):
+        if arrived >= self.store.trusted_until(cached):
             return Use.NONE
-        return use_of(ask, held.entry.terms, max(held.ttl, grace(held.entry)), arrived - held.sent)
+        return use_of(
+            request, cached.entry.terms, max(cached.ttl, grace(cached.entry)), arrived - cached.sent
+        )
 
-    def fallback(self, ask: Ask) -> Held | None:
+    def fallback(self, request: Request) -> CachedEntry | None:
         """The copy that may stand in while the upstream fails."""
-        held = self.store.find(ask)
-        if held is None or held.purged or held.entry.status in FAILURES:
+        cached = self.store.find(request)
+        if cached is None or cached.purged or cached.entry.status in FAILURES:
             return None
-        return held if covers_failure(ask, held.entry.terms, held.ttl, self.clock.now() - held.sent) else None
+        return (
+            cached
+            if covers_failure(request, cached.entry.terms, cached.ttl, self.clock.now() - cached.sent)
+            else None
+        )
 
-    def answered(self, ask: Ask, state: RouteState, status: int, fields: Fields, sent: float) -> None:
+    def answered(self, request: Request, state: RouteState, status: int, fields: Fields, sent: float) -> None:
         now = self.clock.now()
         state.stats.latencies.observe(now - sent)
         if status not in FAILURES:
@@ -90,10 +96,10 @@ class Cache:
         self.failed(state, Reason.UPSTREAM_ERROR)
         if seconds := retry_after(fields.get(b"retry-after"), self.clock.wall()):
             # One client's own rate limit must not pause every route.
-            own = ask.bypass is not None or ask.guarded
+            own = request.bypass is not None or request.guarded
             (state.backoff if own else self.pause).asked(now, seconds)
-            if ask.bypass is None and (held := self.fallback(ask)):
-                held.retry_at = now + seconds
+            if request.bypass is None and (cached := self.fallback(request)):
+                cached.retry_at = now + seconds
 
     def failed(self, state: RouteState, reason: Reason) -> None:
         state.stats.failures[reason] += 1

@@ -19,8 +19,8 @@ from proxy.freshness import Action
 from proxy.metrics import Result
 from proxy.rules.fields import Headers
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Ask
-from proxy.store.memory import Held
+from proxy.rules.request import Request
+from proxy.store.memory import CachedEntry
 
 _MOST_WAITS = 2  # answers that were of no use to a request, before it fetches for itself
 _RESYNC = 1.0  # how often a key that is never fresh passes what it has learned to Redis
@@ -34,69 +34,73 @@ class Engine:
         self.flights: dict[Hashable, Flight] = {}
         self._store, self._now = cache.store, cache.clock.now
 
-    async def respond(self, ask: Ask, client: Client) -> Reply:
-        visit, store, waits = self._visit(ask, client), self._store, 0
-        if ask.bypass is not None or ask.settings.mode is Mode.SHADOW:
-            return await self.passing.forward(visit, ask.bypass or Reason.SHADOW)
+    async def respond(self, request: Request, client: Client) -> Reply:
+        visit, store, waits = self._visit(request, client), self._store, 0
+        if request.bypass is not None or request.settings.mode is Mode.SHADOW:
+            return await self.passing.forward(visit, request.bypass or Reason.SHADOW)
         if visit.arrived > store.link.heard_until:
             await store.link.catch_up()
 
         while True:
-            held = store.find(ask)
-            if held is not None and (reply := self.hits.reuse(visit, held, waited=waits > 0)):
+            cached = store.find(request)
+            if cached is not None and (reply := self.hits.reuse(visit, cached, waited=waits > 0)):
                 return reply
 
-            refused = self.cache.marks.reason(ask, self._now())  # lately, and so probably again
-            unlikely = refused or _unconsented(ask, held)
-            if unlikely and (ask.conditional or ask.method == "HEAD") and not ask.wishes.only_if_cached:
+            refused = self.cache.marks.reason(request, self._now())  # lately, and so probably again
+            unlikely = refused or _unconsented(request, cached)
+            if (
+                unlikely
+                and (request.conditional or request.method == "HEAD")
+                and not request.directives.only_if_cached
+            ):
                 return await self.passing.forward(visit, unlikely)  # not worth fetching as a plain GET
 
-            alone = bool(unlikely) or waits >= _MOST_WAITS or not _worth_sharing(ask, held)
-            flight = None if alone else self._flight(ask)
+            alone = bool(unlikely) or waits >= _MOST_WAITS or not _worth_sharing(request, cached)
+            flight = None if alone else self._flight(request)
             if flight is None:
-                return await self._lead(visit, held, alone, refused is not None)
+                return await self._lead(visit, cached, alone, refused is not None)
 
             outcome = await flight.join()
             if reply := self._from_flight(visit, outcome):
                 return reply
             if not outcome.overdue:  # after an overdue fetch, one waiter takes over and the rest wait on
-                waits = _MOST_WAITS if outcome.reason and outcome.held is None else waits + 1
+                waits = _MOST_WAITS if outcome.reason and outcome.cached is None else waits + 1
 
-    async def upgrade(self, ask: Ask, client: Client, lines: Headers) -> Reply:
-        return await self.passing.forward(self._visit(ask, client), Reason.UPGRADE, lines)
+    async def upgrade(self, request: Request, client: Client, lines: Headers) -> Reply:
+        return await self.passing.forward(self._visit(request, client), Reason.UPGRADE, lines)
 
-    def refresh(self, ask: Ask, address: bytes, held: Held, action: Action) -> None:
+    def refresh(self, request: Request, address: bytes, cached: CachedEntry, action: Action) -> None:
         """Fetch a successor in the background, with this request's headers and no others."""
-        visit = self._visit(ask, Client(address))
+        visit = self._visit(request, Client(address))
         paused = visit.state.backoff.holds(visit.arrived) or self.cache.pause.holds(visit.arrived)
-        if not (paused or ask.wishes.only_if_cached or self._flight(ask)):
-            fetch = Fetch(self.cache, visit, held, action)
-            fetch.open(self.flights, self._flight_key(ask))
+        if not (paused or request.directives.only_if_cached or self._flight(request)):
+            fetch = Fetch(self.cache, visit, cached, action)
+            fetch.open(self.flights, self._flight_key(request))
             fetch.start(shared=True, lock=True)
 
-    def cut_off(self, ask: Ask, reply: Reply, reason: Reason) -> None:
+    def cut_off(self, request: Request, reply: Reply, reason: Reason) -> None:
         """The upstream failed within a body that was being passed on. A fetch counts its own failures."""
         if not isinstance(reply.rest, Fill):
-            self.cache.failed(self.cache.routes.state(ask.place.route), reason)
+            self.cache.failed(self.cache.routes.state(request.url.route), reason)
 
-    def _visit(self, ask: Ask, client: Client) -> Visit:
-        return Visit(ask, client, self.cache.routes.state(ask.place.route), self._now())
+    def _visit(self, request: Request, client: Client) -> Visit:
+        return Visit(request, client, self.cache.routes.state(request.url.route), self._now())
 
-    def _flight_key(self, ask: Ask) -> Hashable:
-        resource = self._store.memory.resources.get(ask.place.resource)
-        return resource and (ask.key(resource.selector), ask.guarded)
+    def _flight_key(self, request: Request) -> Hashable:
+        resource = self._store.memory.resources.get(request.url.resource)
+        return resource and (request.key(resource.selector), request.guarded)
 
-    def _flight(self, ask: Ask) -> Flight | None:
-        flight = cast(Fetch | None, self.flights.get(self._flight_key(ask)))
+    def _flight(self, request: Request) -> Flight | None:
+        flight = cast(Fetch | None, self.flights.get(self._flight_key(request)))
         return None if flight is None or flight.is_overtaken() else flight
 
-    async def _lead(self, visit: Visit, held: Held | None, alone: bool, refused: bool) -> Reply:
-        ask, lookup_only = visit.ask, _lookup_only(visit.ask, held)
-        why = self._why_forwarded(visit, held)
+    async def _lead(self, visit: Visit, cached: CachedEntry | None, alone: bool, refused: bool) -> Reply:
+        request, lookup_only = visit.request, _lookup_only(visit.request, cached)
+        why = self._why_forwarded(visit, cached)
         fetch = Fetch(self.cache, visit)
         if not alone:
-            fetch.open(self.flights, self._flight_key(ask))
-        shared = not refused and _worth_asking_redis(held, visit.arrived)
+            fetch.open(self.flights, self._flight_key(request))
+        shared = not refused and _worth_asking_redis(cached, visit.arrived)
         task = fetch.start(shared=shared, lock=not alone, lookup_only=lookup_only)
         try:
             outcome = await fetch.lead()
@@ -109,68 +113,76 @@ class Engine:
             if outcome.live is not None:
                 outcome.live.close()
             return reply
-        if outcome.held is not None and not outcome.status:
-            return self.hits.serve(visit, outcome.held, outcome.waited)
-        if lookup_only and not ask.wishes.only_if_cached:
+        if outcome.cached is not None and not outcome.status:
+            return self.hits.serve(visit, outcome.cached, outcome.waited)
+        if lookup_only and not request.directives.only_if_cached:
             return await self.passing.forward(visit, Reason.RANGE)
         return self._from_upstream(visit, outcome, why)
 
-    def _why_forwarded(self, visit: Visit, held: Held | None) -> str:
-        if held is not None and not held.purged:
-            return "request" if visit.arrived < held.until else "stale"
-        resource = self._store.memory.resources.get(visit.ask.place.resource)
-        return "vary-miss" if held is None and resource and visit.ask.group in resource.groups else "uri-miss"
+    def _why_forwarded(self, visit: Visit, cached: CachedEntry | None) -> str:
+        if cached is not None and not cached.purged:
+            return "request" if visit.arrived < cached.until else "stale"
+        resource = self._store.memory.resources.get(visit.request.url.resource)
+        return (
+            "vary-miss"
+            if cached is None and resource and visit.request.group in resource.groups
+            else "uri-miss"
+        )
 
     def _from_upstream(self, visit: Visit, outcome: Outcome, why: str) -> Reply:
-        ask, reason = visit.ask, outcome.reason or outcome.failure
+        request, reason = visit.request, outcome.reason or outcome.failure
         note, result = f"fwd={why}", Result.MISS
         if outcome.status == 304:
             note, result = f"{note}; fwd-status=304", Result.REVALIDATED
-        if (held := outcome.held) is not None:
+        if (cached := outcome.cached) is not None:
             note = replies.detailed(note, reason) if reason else f"{note}; stored"
-            reply = replies.stored(ask, held.entry, self._now() - held.sent, note)
+            reply = replies.stored(request, cached.entry, self._now() - cached.sent, note)
         elif outcome.live is not None:
-            if ask.guarded and reason:
+            if request.guarded and reason:
                 note, result = "fwd=bypass", Result.BYPASS
-            reply = replies.fetched(ask, outcome.live, replies.detailed(note, reason))
+            reply = replies.fetched(request, outcome.live, replies.detailed(note, reason))
         else:
-            reply = replies.error(outcome.failure or Reason.ONLY_IF_CACHED, ask.method)
+            reply = replies.error(outcome.failure or Reason.ONLY_IF_CACHED, request.method)
         reply.reason = reply.reason or reason
         return visit.answered(reply, result)
 
     def _from_flight(self, visit: Visit, outcome: Outcome) -> Reply | None:
         """What a waiter may take of another request's fetch."""
-        if (held := outcome.held) is not None:
-            selected = visit.ask.key(held.entry.terms.selector) == held.key
-            return self.hits.reuse(visit, held, outcome.waited or bool(outcome.status)) if selected else None
+        if (cached := outcome.cached) is not None:
+            selected = visit.request.key(cached.entry.terms.selector) == cached.key
+            return (
+                self.hits.reuse(visit, cached, outcome.waited or bool(outcome.status)) if selected else None
+            )
         if outcome.failure is None:
             return None
         patient = self._now() - visit.arrived < self.cache.settings.upstream_timeout
         if (reply := self.hits.stand_in(visit, outcome.failure)) or (outcome.overdue and patient):
             return reply
-        reply = replies.error(outcome.failure, visit.ask.method, outcome.status, outcome.retry_after)
+        reply = replies.error(outcome.failure, visit.request.method, outcome.status, outcome.retry_after)
         return visit.answered(reply, Result.COALESCED)
 
 
-def _unconsented(ask: Ask, held: Held | None) -> Reason | None:
+def _unconsented(request: Request, cached: CachedEntry | None) -> Reason | None:
     """A guarded request is expected to be cacheable only once the upstream has called its answer public."""
-    return Reason.CREDENTIALS if ask.guarded and not (held and held.entry.terms.public) else None
+    return Reason.CREDENTIALS if request.guarded and not (cached and cached.entry.terms.public) else None
 
 
-def _lookup_only(ask: Ask, held: Held | None) -> bool:
+def _lookup_only(request: Request, cached: CachedEntry | None) -> bool:
     """A range of a body whose size is unknown is never turned into a fetch of the whole."""
-    return ask.wishes.only_if_cached or (b"range" in ask.fields and (held is None or held.purged))
+    return request.directives.only_if_cached or (
+        b"range" in request.fields and (cached is None or cached.purged)
+    )
 
 
-def _worth_sharing(ask: Ask, held: Held | None) -> bool:
-    never_fresh = held is not None and held.ttl <= 0 and not held.entry.terms.while_revalidating
-    return not (never_fresh or ask.wishes.no_cache or _lookup_only(ask, held))
+def _worth_sharing(request: Request, cached: CachedEntry | None) -> bool:
+    never_fresh = cached is not None and cached.ttl <= 0 and not cached.entry.terms.while_revalidating
+    return not (never_fresh or request.directives.no_cache or _lookup_only(request, cached))
 
 
-def _worth_asking_redis(held: Held | None, now: float) -> bool:
-    if held is None or held.ttl > 0:
+def _worth_asking_redis(cached: CachedEntry | None, now: float) -> bool:
+    if cached is None or cached.ttl > 0:
         return True
-    if now < held.resource.resync_at:
+    if now < cached.resource.resync_at:
         return False
-    held.resource.resync_at = now + _RESYNC
+    cached.resource.resync_at = now + _RESYNC
     return True

@@ -19,7 +19,7 @@ from proxy.rules.reasons import Reason
 from proxy.rules.request import CONDITIONALS
 from proxy.rules.storing import FAILURES, Terms, is_stream, judge
 from proxy.store.entry import encode
-from proxy.store.memory import Held
+from proxy.store.memory import CachedEntry
 from proxy.store.shared import LOCK_SECONDS, Event, State
 
 _IGNORED = CONDITIONALS | {b"cache-control", b"pragma"}
@@ -38,16 +38,16 @@ def live_of(response: Response) -> Live:
 
 class Fetch(Flight):
     def __init__(
-        self, cache: Cache, visit: Visit, replacing: Held | None = None, action: Action = Action.NONE
+        self, cache: Cache, visit: Visit, replacing: CachedEntry | None = None, action: Action = Action.NONE
     ) -> None:
         """With `replacing`, it refreshes that entry in the background and has no leader."""
         super().__init__(led=replacing is None)
-        ask, state = visit.ask, visit.state
-        self._cache, self._ask, self._client, self._state = cache, ask, visit.client, state
+        request, state = visit.request, visit.state
+        self._cache, self._request, self._client, self._state = cache, request, visit.client, state
         self._arrived, self._replacing, self._action = visit.arrived, replacing, action
-        self._watch = cache.store.memory.watch(ask.place.resource)
-        cache.store.arm(self._watch, ask.key(self._watch.resource.selector))
-        self._lookup = Lookup(cache, ask, state, self._watch)
+        self._watch = cache.store.memory.watch(request.url.resource)
+        cache.store.arm(self._watch, request.key(self._watch.resource.selector))
+        self._lookup = Lookup(cache, request, state, self._watch)
         self._loop = asyncio.get_running_loop()
         self._deadline = self._loop.time() + cache.settings.flight_timeout
         self._timer = self._loop.call_later(min(LOCK_SECONDS / 4, cache.settings.flight_timeout), self._tick)
@@ -59,20 +59,20 @@ class Fetch(Flight):
         return task
 
     def is_overtaken(self) -> bool:
-        return self._cache.store.overtaken(self._watch, self._ask, None)
+        return self._cache.store.overtaken(self._watch, self._request, None)
 
     async def _run(self, shared: bool, lock: bool, lookup_only: bool) -> None:
-        cache, held = self._cache, None
+        cache, cached = self._cache, None
         if shared and cache.store.link.usable:
             loading = cache.routes.load(self._state)
-            held = await self._lookup.find(self._arrived, lock, self._replacing)
+            cached = await self._lookup.find(self._arrived, lock, self._replacing)
             if not loading.done():
                 await asyncio.shield(loading)
-        if held is not None or lookup_only:
-            outcome = Outcome(held, waited=self._lookup.waited)
+        if cached is not None or lookup_only:
+            outcome = Outcome(cached, waited=self._lookup.waited)
         else:
             outcome = await self._attempt()
-            unserved = self.waiters and self.led and not cache.fallback(self._ask)
+            unserved = self.waiters and self.led and not cache.fallback(self._request)
             if outcome.failure in _RETRIED and unserved and outcome.status != 429 and not outcome.retry_after:
                 if outcome.live is not None:
                     outcome.live.close()
@@ -98,10 +98,10 @@ class Fetch(Flight):
             return
         self._unlock(Event.RELEASED)
         self.release(overdue := Outcome(failure=Reason.UPSTREAM_TIMEOUT, overdue=True))
-        if self._cache.fallback(self._ask):
+        if self._cache.fallback(self._request):
             self.answer(overdue)
 
-    def _unlock(self, event: Event, void: Held | None = None) -> None:
+    def _unlock(self, event: Event, void: CachedEntry | None = None) -> None:
         claim = self._lookup.claim
         if claim is not None and (claim.state is State.LOCKED or void is not None):
             self._cache.store.shared.release(claim, event, void)
@@ -115,18 +115,18 @@ class Fetch(Flight):
             return Outcome(failure=error.reason)
 
     async def _fetch(self, revalidate: bool = True) -> Outcome:
-        cache, ask = self._cache, self._ask
+        cache, request = self._cache, self._request
         previous = self._previous()
         basis = previous.entry if previous and not previous.purged and revalidate else None
-        stored = parse(basis.head) if basis and basis.status == 200 and ask.method != "POST" else []
+        stored = parse(basis.head) if basis and basis.status == 200 and request.method != "POST" else []
         validators = conditional.validators(index(stored)) if stored else []
 
         self._count(previous)
-        omit = _IGNORED if ask.settings.client_cache_control == "ignore" else CONDITIONALS
+        omit = _IGNORED if request.settings.client_cache_control == "ignore" else CONDITIONALS
         self._sent = cache.clock.now()
-        method = "GET" if ask.method == "HEAD" else ask.method
-        response = await cache.upstream.send(ask, self._client, method, omit, validators)
-        cache.answered(ask, self._state, response.status, response.fields, self._sent)
+        method = "GET" if request.method == "HEAD" else request.method
+        response = await cache.upstream.send(request, self._client, method, omit, validators)
+        cache.answered(request, self._state, response.status, response.fields, self._sent)
 
         if response.status == 304 and basis and validators:
             if not conditional.confirms(index(stored), response.fields):
@@ -140,12 +140,12 @@ class Fetch(Flight):
         outcome.status = response.status
         return outcome
 
-    def _previous(self) -> Held | None:
-        held = self._cache.store.find(self._ask)
-        return held if held and (held.entry.terms.public or not self._ask.guarded) else None
+    def _previous(self) -> CachedEntry | None:
+        cached = self._cache.store.find(self._request)
+        return cached if cached and (cached.entry.terms.public or not self._request.guarded) else None
 
-    def _count(self, previous: Held | None) -> None:
-        cause = Cause.BYPASS if self._ask.guarded else Cause.MISS
+    def _count(self, previous: CachedEntry | None) -> None:
+        cause = Cause.BYPASS if self._request.guarded else Cause.MISS
         if self._replacing is not None and self._action is not Action.NONE:
             self._replacing.learner.began(self._replacing.copy, self._action)
         if previous is not None and not previous.purged:
@@ -154,13 +154,13 @@ class Fetch(Flight):
 
     async def _take(self, live: Live, response: Response | None) -> Outcome:
         """`live` has its body already if there is no `response` to read it from."""
-        cache, ask = self._cache, self._ask
-        terms = judge(ask, live.status, live.fields, cache.clock.wall())
+        cache, request = self._cache, self._request
+        terms = judge(request, live.status, live.fields, cache.clock.wall())
         if response is not None:
             if live.status == 101:
                 response.close()
                 raise UpstreamError(Reason.UPSTREAM_BROKEN)
-            if live.status in FAILURES and (isinstance(terms, Reason) or cache.fallback(ask)):
+            if live.status in FAILURES and (isinstance(terms, Reason) or cache.fallback(request)):
                 retry_after = live.fields.get(b"retry-after", b"")
                 return Outcome(live=live_of(response), failure=Reason.UPSTREAM_ERROR, retry_after=retry_after)
             if isinstance(terms, Terms) and not response.framed:
@@ -174,7 +174,7 @@ class Fetch(Flight):
         if isinstance(terms, Terms) and len(live.body) > cache.room.each:
             terms = Reason.TOO_LARGE
         if isinstance(terms, Terms):
-            if content := await content_of(ask, live, self._previous()):
+            if content := await content_of(request, live, self._previous()):
                 return await self._keep(live, content, terms)
             terms = Reason.GRAPHQL_ERRORS
         return self._refuse(live, terms)
@@ -191,7 +191,7 @@ class Fetch(Flight):
 
         def give_up_waiting() -> None:
             self._unlock(Event.NOT_CACHEABLE)
-            self._cache.marks.set(self._ask, Reason.STREAM, self._cache.clock.now())
+            self._cache.marks.set(self._request, Reason.STREAM, self._cache.clock.now())
             self.release(Outcome(reason=Reason.STREAM))
 
         timers = [self._loop.call_later(_LEADER_PATIENCE, stream_to_leader)]
@@ -213,7 +213,7 @@ class Fetch(Flight):
         cache, previous = self._cache, None
         self._state.stats.uncached[reason] += 1
         if live.status < 500 and reason is not Reason.GRAPHQL_ERRORS:
-            cache.marks.set(self._ask, reason, cache.clock.now())
+            cache.marks.set(self._request, reason, cache.clock.now())
             if (previous := self._previous()) and not previous.purged:
                 previous.purge()
             else:
@@ -222,31 +222,31 @@ class Fetch(Flight):
         return Outcome(live=live, reason=reason)
 
     async def _keep(self, live: Live, content: bytes, terms: Terms) -> Outcome:
-        cache, ask, state, watch = self._cache, self._ask, self._state, self._watch
+        cache, request, state, watch = self._cache, self._request, self._state, self._watch
         store, keeper = cache.store, cache.keeper
-        cache.marks.clear(ask)
+        cache.marks.clear(request)
         own = self._previous()
         terms = widened(terms, watch.resource, own)
-        previous = store.memory.entries.get(ask.key(terms.selector))
+        previous = store.memory.entries.get(request.key(terms.selector))
         if previous is not None:
-            store.review(previous, ask)
+            store.review(previous, request)
         if own is not None and own is not previous:
             own.purge()  # it was selected by other headers, and is superseded all the same
         entry = keeper.entry(
-            ask, state, live, content, terms, previous=previous, sent=self._sent, stamp=watch.stamp
+            request, state, live, content, terms, previous=previous, sent=self._sent, stamp=watch.stamp
         )
-        held = keeper.wrap(ask, state, entry, self._sent, watch)
-        overtaken = store.overtaken(watch, ask, entry.tags)
-        if overtaken or (previous is not None and previous.sent > held.sent):
-            let_go(held, cache.clock.wall())
-            return Outcome(held, reason=Reason.PURGED if overtaken else None)
+        cached = keeper.wrap(request, state, entry, self._sent, watch)
+        overtaken = store.overtaken(watch, request, entry.tags)
+        if overtaken or (previous is not None and previous.sent > cached.sent):
+            let_go(cached, cache.clock.wall())
+            return Outcome(cached, reason=Reason.PURGED if overtaken else None)
 
-        if previous is None and terms.selector.strict and ask.group in watch.resource.groups:
-            state.advisor.new_variant(ask, entry)
-        keeper.hold(held, previous, self._action)
+        if previous is None and terms.selector.strict and request.group in watch.resource.groups:
+            state.advisor.new_variant(request, entry)
+        keeper.hold(cached, previous, self._action)
         if (claim := self._lookup.claim) is not None:
-            held.began = claim.now + int(1e6 * (self._sent - self._lookup.claimed_at))
-            data = await sized(len(entry.body), encode, entry, held.key)
-            store.shared.store(claim, held, data, max(entry.ttl, grace(entry)))
+            cached.began = claim.now + int(1e6 * (self._sent - self._lookup.claimed_at))
+            data = await sized(len(entry.body), encode, entry, cached.key)
+            store.shared.store(claim, cached, data, max(entry.ttl, grace(entry)))
             self._lookup.claim = None
-        return Outcome(held)
+        return Outcome(cached)

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 from proxy.engine.replies import Live
 from proxy.rules.reasons import Reason
-from proxy.store.memory import Held
+from proxy.store.memory import CachedEntry
 from proxy.tasks import settle
 
 
 @dataclass(slots=True)
 class Outcome:
-    held: Held | None = None  # a waiter must still check that it is selected by its own request
+    cached: CachedEntry | None = None  # a waiter must still check that it is selected by its own request
     live: Live | None = None  # the leader's alone
     failure: Reason | None = None
     status: int = 0  # the upstream's, if it was asked

@@ -11,31 +11,31 @@ from proxy.rules import fingerprint, graphql
 from proxy.rules.dates import format_date
 from proxy.rules.fields import serialise, without
 from proxy.rules.keys import selector
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.rules.storing import Terms, is_error, tags_of
 from proxy.store.bans import tag_digest
 from proxy.store.entry import Entry
-from proxy.store.memory import Held, Resource, Watch
+from proxy.store.memory import CachedEntry, Resource, Watch
 from proxy.store.store import Store
 
 _NOT_KEPT = (b"age", b"content-length")
 _INFLATION = 64
 
 
-def _content(ask: Ask, live: Live) -> bytes | None:
-    if ask.graphql and not graphql.is_clean_result(
+def _content(request: Request, live: Live) -> bytes | None:
+    if request.graphql and not graphql.is_clean_result(
         fingerprint.document(fingerprint.decoded(live.body, live.fields))
     ):
         return None
-    return fingerprint.fingerprint(live.status, live.fields, live.body, ask.settings.ignore)
+    return fingerprint.fingerprint(live.status, live.fields, live.body, request.settings.ignore)
 
 
-async def content_of(ask: Ask, live: Live, previous: Held | None = None) -> bytes | None:
+async def content_of(request: Request, live: Live, previous: CachedEntry | None = None) -> bytes | None:
     """The fingerprint of a whole response; None for a GraphQL answer that is not to be cached."""
     if previous and live.status == previous.entry.status == 200 and live.body == previous.entry.body:
         return previous.entry.fingerprint
     size = len(live.body) * (_INFLATION if b"content-encoding" in live.fields else 1)
-    return await sized(size, _content, ask, live)
+    return await sized(size, _content, request, live)
 
 
 def grace(entry: Entry) -> float:
@@ -45,7 +45,7 @@ def grace(entry: Entry) -> float:
     return entry.fetch_time if entry.first and shareable else float("-inf")
 
 
-def widened(terms: Terms, resource: Resource, own: Held | None) -> Terms:
+def widened(terms: Terms, resource: Resource, own: CachedEntry | None) -> Terms:
     """Select by whatever selects the URL's other entries too.
 
     A URL is looked up by one Selector. Many upstreams send Vary on only some of its responses, and
@@ -54,15 +54,15 @@ def widened(terms: Terms, resource: Resource, own: Held | None) -> Terms:
     known, new = resource.selector, terms.selector
     if known == new or not (known.vary or resource.groups):
         return terms
-    has_others = any(held is not own and not held.purged for held in resource)
+    has_others = any(cached is not own and not cached.purged for cached in resource)
     if own is not None and not has_others:
         return terms
     strict = new.strict or (known.strict and has_others)
     return replace(terms, selector=selector(strict, b",".join(known.vary + new.vary)))
 
 
-def let_go(held: Held, wall: float) -> None:
-    held.learner.close(held.copy, changed=None, interval=0, now=wall)
+def let_go(cached: CachedEntry, wall: float) -> None:
+    cached.learner.close(cached.copy, changed=None, interval=0, now=wall)
 
 
 class Keeper:
@@ -71,13 +71,13 @@ class Keeper:
 
     def entry(
         self,
-        ask: Ask,
+        request: Request,
         state: RouteState,
         live: Live,
         content: bytes,
         terms: Terms,
         *,
-        previous: Held | None,
+        previous: CachedEntry | None,
         sent: float,
         stamp: int,
     ) -> Entry:
@@ -115,7 +115,7 @@ class Keeper:
                 content,
                 terms,
                 ttl,
-                ask.settings.budget,
+                request.settings.budget,
             ),
             fetch_time=now - sent,
             first=previous is None,
@@ -124,50 +124,52 @@ class Keeper:
             history=history,
         )
         if previous is not None and observed:
-            state.advisor.compared(previous.entry, entry, ask.settings, now)
+            state.advisor.compared(previous.entry, entry, request.settings, now)
         return entry
 
-    def wrap(self, ask: Ask, state: RouteState, entry: Entry, sent: float, watch: Watch) -> Held:
-        held = Held(entry, ask.key(entry.terms.selector), ask.group, watch.resource, sent)
-        held.epoch = -1 if watch.superseded else watch.epoch
-        self._store.review(held, ask)
-        self._open(held, state)
-        return held
+    def wrap(
+        self, request: Request, state: RouteState, entry: Entry, sent: float, watch: Watch
+    ) -> CachedEntry:
+        cached = CachedEntry(entry, request.key(entry.terms.selector), request.group, watch.resource, sent)
+        cached.epoch = -1 if watch.superseded else watch.epoch
+        self._store.review(cached, request)
+        self._open(cached, state)
+        return cached
 
-    def hold(self, held: Held, previous: Held | None, action: Action = Action.NONE) -> None:
+    def hold(self, cached: CachedEntry, previous: CachedEntry | None, action: Action = Action.NONE) -> None:
         """Put an entry in memory in place of its predecessor, whose hits can now be judged."""
         memory = self._store.memory
         if previous is not None:
             memory.remove(previous)
-            comparable = _comparable(previous, held.entry.status, held.sent)
+            comparable = _comparable(previous, cached.entry.status, cached.sent)
             previous.learner.close(
                 previous.copy,
-                changed=held.entry.fingerprint != previous.entry.fingerprint if comparable else None,
-                interval=max(0.0, held.sent - previous.sent),
+                changed=cached.entry.fingerprint != previous.entry.fingerprint if comparable else None,
+                interval=max(0.0, cached.sent - previous.sent),
                 now=self._clock.wall(),
                 audited=comparable and action is Action.AUDIT,
             )
-        memory.put(held)
+        memory.put(cached)
 
-    def rehome(self, held: Held, state: RouteState) -> None:
+    def rehome(self, cached: CachedEntry, state: RouteState) -> None:
         """The entry's path has come to belong to another route."""
-        let_go(held, self._clock.wall())
-        self._open(held, state)
+        let_go(cached, self._clock.wall())
+        self._open(cached, state)
 
-    def _open(self, held: Held, state: RouteState) -> None:
-        entry = held.entry
-        held.learner, held.stats = state.learner, state.stats
-        held.copy = state.learner.open(
+    def _open(self, cached: CachedEntry, state: RouteState) -> None:
+        entry = cached.entry
+        cached.learner, cached.stats = state.learner, state.stats
+        cached.copy = state.learner.open(
             entry.history,
-            ttl=max(held.ttl, 0.0),
-            age=self._clock.now() - held.sent,
+            ttl=max(cached.ttl, 0.0),
+            age=self._clock.now() - cached.sent,
             fetch_time=entry.fetch_time,
             now=self._clock.wall(),
             learned=entry.terms.learned,
         )
 
 
-def _comparable(previous: Held, status: int, sent: float) -> bool:
+def _comparable(previous: CachedEntry, status: int, sent: float) -> bool:
     """Errors are not observations. Nor is a change that a purge announced: no client saw it late."""
     errors = is_error(status) or is_error(previous.entry.status)
     return not previous.purged and not errors and sent > previous.sent

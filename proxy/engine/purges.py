@@ -21,7 +21,7 @@ def prepare(engine: Engine, wanted: Mapping[str, Sequence[str]]) -> Coroutine[An
     targets = [typed_target(url, cache.upstream.url) for url in wanted.get("url", ())]
     bans = [prefix_ban(typed_target(prefix, cache.upstream.url)) for prefix in wanted.get("prefix", ())]
     bans += [*map(route_ban, wanted.get("route", ())), *map(tag_ban, wanted.get("tag", ()))]
-    resources = {cache.routes.reader.place(target).resource for target in targets}
+    resources = {cache.routes.reader.url(target).resource for target in targets}
 
     async def purge() -> bool:
         counts = {kind: len(items) for kind, items in wanted.items()}

@@ -9,9 +9,9 @@ from proxy.metrics import Result
 from proxy.rules import conditional
 from proxy.rules.fields import Fields, Headers, index, parse, serialise, without
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.store.entry import Entry
-from proxy.store.memory import Held
+from proxy.store.memory import CachedEntry
 
 
 class Stream(Protocol):
@@ -90,13 +90,13 @@ def passed(live: Live, note: str) -> Reply:
     return Reply(live.status, head_of(live.status, live.phrase, lines, note), live.body, live.rest, sized)
 
 
-def fetched(ask: Ask, live: Live, note: str) -> Reply:
+def fetched(request: Request, live: Live, note: str) -> Reply:
     """The upstream's answer to a plain GET that was made for the client's HEAD or conditional request."""
-    if ask.conditional and live.status == 200 and conditional.not_modified(ask.fields, live.fields):
+    if request.conditional and live.status == 200 and conditional.not_modified(request.fields, live.fields):
         live.close()
         return _not_modified(live.headers, b"", note)
     reply = passed(live, note)
-    if ask.method == "HEAD":
+    if request.method == "HEAD":
         live.close()
         reply.body, reply.rest = b"", None
     return reply
@@ -111,27 +111,31 @@ def _whole(entry: Entry, age: float, note: str) -> bytes:
     return head_of(entry.status, entry.phrase, entry.head + length + _age_line(entry, age), note)
 
 
-def hit_note(held: Held, age: float) -> str:
-    return f"hit; ttl={math.floor(held.ttl - age)}"
+def hit_note(cached: CachedEntry, age: float) -> str:
+    return f"hit; ttl={math.floor(cached.ttl - age)}"
 
 
-def prepare_hit(held: Held, now: float) -> None:
+def prepare_hit(cached: CachedEntry, now: float) -> None:
     """Keep the head of a plain hit, which holds until its Age or its ttl next ticks."""
-    age = now - held.sent
-    held.wire = _whole(held.entry, age, hit_note(held, age)) + b"\r\n"
-    held.wire_until = now + min(1 - (held.entry.terms.initial_age + age) % 1, (held.ttl - age) % 1)
+    age = now - cached.sent
+    cached.wire = _whole(cached.entry, age, hit_note(cached, age)) + b"\r\n"
+    cached.wire_until = now + min(1 - (cached.entry.terms.initial_age + age) % 1, (cached.ttl - age) % 1)
 
 
-def stored(ask: Ask, entry: Entry, age: float, note: str) -> Reply:
-    if ask.conditional and entry.status == 200:
+def stored(request: Request, entry: Entry, age: float, note: str) -> Reply:
+    if request.conditional and entry.status == 200:
         headers = parse(entry.head)
         fields = index(headers)
-        if conditional.not_modified(ask.fields, fields):
+        if conditional.not_modified(request.fields, fields):
             return _not_modified(headers, _age_line(entry, age), note)
-        part = conditional.byte_range(ask.fields, fields, len(entry.body)) if ask.method == "GET" else None
+        part = (
+            conditional.byte_range(request.fields, fields, len(entry.body))
+            if request.method == "GET"
+            else None
+        )
         if part is not None:
             return _partial(entry, headers, part, _age_line(entry, age), note)
-    return Reply(entry.status, _whole(entry, age, note), b"" if ask.method == "HEAD" else entry.body)
+    return Reply(entry.status, _whole(entry, age, note), b"" if request.method == "HEAD" else entry.body)
 
 
 def _partial(entry: Entry, headers: Headers, part: range, age: bytes, note: str) -> Reply:

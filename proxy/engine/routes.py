@@ -10,7 +10,7 @@ from proxy.engine.advice import Advisor
 from proxy.engine.backoff import Backoff
 from proxy.freshness import Learner
 from proxy.metrics import Result, RouteStats
-from proxy.rules.request import Reader
+from proxy.rules.request import RequestReader
 from proxy.rules.routes import Route, Router, goal_of
 from proxy.store.shared import SharedTier
 
@@ -55,7 +55,7 @@ class RouteState:
 
 class Routes:
     def __init__(self, settings: Settings, shared: SharedTier, clock: Clock, rng: random.Random) -> None:
-        self.reader = Reader(settings, Router(settings))
+        self.reader = RequestReader(settings, Router(settings))
         self.states: dict[str, RouteState] = {}
         self._shared, self._clock, self._rng = shared, clock, rng
         self._fleet_wild: set[str] = set()
@@ -77,7 +77,7 @@ class Routes:
 
     def reload(self, settings: Settings) -> None:
         router = Router(settings, self.reader.router.templates)
-        self.reader = Reader(settings, router)
+        self.reader = RequestReader(settings, router)
         for name, state in self.states.items():
             state.automatic = name not in router.configured
             state.configure(settings.defaults if state.automatic else router.configured[name].settings)

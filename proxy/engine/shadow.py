@@ -12,7 +12,7 @@ from proxy.engine.routes import RouteState
 from proxy.freshness import VirtualCache
 from proxy.rules.fields import serialise
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.rules.storing import Terms, is_error, judge
 
 _BYTES_PER_KEY = 2000
@@ -73,10 +73,12 @@ class Shadow:
         for key in self._keys.get(resource, ()):
             self._virtual.expire(key)
 
-    async def observe(self, ask: Ask, state: RouteState, live: Live, reply: Reply, framed: bool) -> None:
-        if ask.bypass is None and (ask.method == "HEAD" or live.status in (206, 304)):
+    async def observe(
+        self, request: Request, state: RouteState, live: Live, reply: Reply, framed: bool
+    ) -> None:
+        if request.bypass is None and (request.method == "HEAD" or live.status in (206, 304)):
             return  # there is no whole body to compare, so it counts neither way
-        terms = ask.bypass or judge(ask, live.status, live.fields, self._cache.clock.wall())
+        terms = request.bypass or judge(request, live.status, live.fields, self._cache.clock.wall())
         if isinstance(terms, Reason) or not framed or is_error(live.status):
             reason = terms if isinstance(terms, Reason) else Reason.STATUS if framed else Reason.NO_LENGTH
             self._uncached(state, reason)
@@ -85,11 +87,11 @@ class Shadow:
         async def finish(fits: bool) -> None:
             if not fits:
                 self._uncached(state, Reason.TOO_LARGE)
-            elif (content := await content_of(ask, live)) is None:
+            elif (content := await content_of(request, live)) is None:
                 self._uncached(state, Reason.GRAPHQL_ERRORS)
             else:
-                reply.key, reply.version = ask.key(terms.selector), content
-                self._simulate(ask, state, live, terms, reply)
+                reply.key, reply.version = request.key(terms.selector), content
+                self._simulate(request, state, live, terms, reply)
 
         if live.rest is None:
             await finish(len(live.body) <= self._cache.room.each)
@@ -101,7 +103,7 @@ class Shadow:
         state.stats.uncached[reason] += 1
         state.stats.shadow.update(("miss", "upstream"))
 
-    def _simulate(self, ask: Ask, state: RouteState, live: Live, terms: Terms, reply: Reply) -> None:
+    def _simulate(self, request: Request, state: RouteState, live: Live, terms: Terms, reply: Reply) -> None:
         self._cache.routes.load(state)
         stated = None if terms.remaining is None else max(0.0, terms.remaining)
         outcome = self._virtual.request(
@@ -117,12 +119,12 @@ class Shadow:
         counts["upstream"] += outcome.fetched
         counts["stale"] += outcome.stale
         state.advisor.never_fresh += stated == 0
-        is_variant = self._file(ask.place.resource, reply.key)
+        is_variant = self._file(request.url.resource, reply.key)
         if outcome.fetched:
             state.stats.ttls.observe(self._virtual.ttl(reply.key))
             sample = _Sample(serialise(live.headers), live.body, reply.version)
             if is_variant and terms.selector.strict:
-                state.advisor.new_variant(ask, sample)
+                state.advisor.new_variant(request, sample)
             self._compare(state, reply.key, sample)
 
     def _file(self, resource: bytes, key: bytes) -> bool:

@@ -14,7 +14,7 @@ from proxy.rules.fields import Headers, serialise
 from proxy.rules.keys import text_bytes
 from proxy.rules.paths import local_reference
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 
 _QUEUE_SECONDS = 1.0
 _IDLE_SECONDS = 30.0
@@ -47,17 +47,17 @@ class Upstream:
         self._loop = asyncio.get_running_loop()
 
     async def send(
-        self, ask: Ask, client: Client, method: str, omit: Collection[bytes] = (), extra: Headers = ()
+        self, request: Request, client: Client, method: str, omit: Collection[bytes] = (), extra: Headers = ()
     ) -> Response:
         """Returns once the response's head has arrived. The caller reads the body or closes it."""
-        request = self._request(ask, client, method, omit, extra)
-        repeatable = client.body is None and not ask.writes
+        message = self._request(request, client, method, omit, extra)
+        repeatable = client.body is None and not request.writes
         longest_idle = _IDLE_SECONDS if repeatable else _IDLE_SECONDS_ONCE_ONLY
         while True:
             connection, reused = await self._connection(longest_idle)
-            response = connection.begin(request, method == "HEAD", client.interim)
+            response = connection.begin(message, method == "HEAD", client.interim)
             if client.body is not None:
-                connection.upload(client.body, chunked=b"content-length" not in ask.fields)
+                connection.upload(client.body, chunked=b"content-length" not in request.fields)
             try:
                 await response.head()
             except BaseException as error:
@@ -74,12 +74,12 @@ class Upstream:
             return response
 
     def _request(
-        self, ask: Ask, client: Client, method: str, omit: Collection[bytes], extra: Headers
+        self, request: Request, client: Client, method: str, omit: Collection[bytes], extra: Headers
     ) -> bytes:
-        fields, replaced = ask.fields, self._replaced
+        fields, replaced = request.fields, self._replaced
         host = fields.get(b"host", self._host) if self._settings.preserve_host else self._host
         lines = [
-            line for line in ask.headers if (name := line[0].lower()) not in replaced and name not in omit
+            line for line in request.headers if (name := line[0].lower()) not in replaced and name not in omit
         ]
         lines += extra
         if self._settings.proxy_headers:
@@ -88,13 +88,13 @@ class Upstream:
                     own = earlier.replace(b"\n", b", ") + (own and b", " + own)
                 if own:
                     lines.append((name, own))
-        if ask.body is None:
+        if request.body is None:
             length = fields.get(b"content-length")
             lines.append((b"Content-Length", length) if length else (b"Transfer-Encoding", b"chunked"))
-        elif ask.body or b"content-length" in fields or method in ("POST", "PUT", "PATCH"):
-            lines.append((b"Content-Length", b"%d" % len(ask.body)))
-        target = b"*" if ask.target == "*" else self._base + text_bytes(ask.target)
-        parts = (method.encode(), target, host, serialise(lines), ask.body or b"")
+        elif request.body or b"content-length" in fields or method in ("POST", "PUT", "PATCH"):
+            lines.append((b"Content-Length", b"%d" % len(request.body)))
+        target = b"*" if request.target == "*" else self._base + text_bytes(request.target)
+        parts = (method.encode(), target, host, serialise(lines), request.body or b"")
         return b"%b %b HTTP/1.1\r\nHost: %b\r\n%b\r\n%b" % parts
 
     def _localise(self, response: Response) -> None:

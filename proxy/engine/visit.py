@@ -6,12 +6,12 @@ from proxy.engine.replies import Reply
 from proxy.engine.routes import RouteState
 from proxy.engine.upstream import Client
 from proxy.metrics import Result
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 
 
 @dataclass(slots=True)
 class Visit:
-    ask: Ask
+    request: Request
     client: Client
     state: RouteState
     arrived: float

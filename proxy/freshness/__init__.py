@@ -3,11 +3,11 @@
 Nothing here does I/O or reads a clock. The time and the random source are arguments.
 """
 
-from proxy.freshness.copies import Action, Copy
 from proxy.freshness.goal import Goal
 from proxy.freshness.history import History
+from proxy.freshness.hits import Action, HitRecord
 from proxy.freshness.learner import Learner, Plan
 from proxy.freshness.lease import Lease
 from proxy.freshness.virtual import Outcome, VirtualCache
 
-__all__ = ["Action", "Copy", "Goal", "History", "Learner", "Lease", "Outcome", "Plan", "VirtualCache"]
+__all__ = ["Action", "Goal", "History", "HitRecord", "Learner", "Lease", "Outcome", "Plan", "VirtualCache"]

@@ -4,12 +4,12 @@ import random
 from dataclasses import dataclass
 
 from proxy.freshness.audits import Audits
-from proxy.freshness.copies import Action, Copy
 from proxy.freshness.feedback import Feedback, restraint
 from proxy.freshness.fleet import Fleet
 from proxy.freshness.goal import Goal
 from proxy.freshness.hazard import KEY_KEEP, PRIOR_CHANGES, Forecast, Hazards
 from proxy.freshness.history import History
+from proxy.freshness.hits import Action, HitRecord
 from proxy.freshness.meter import Meter
 from proxy.freshness.poisson import rate_range
 from proxy.freshness.tally import Tallies
@@ -53,7 +53,13 @@ class Learner:
         return self._meter.total
 
     def observe(
-        self, history: History | None, *, changed: bool, interval: float, now: float, copy: Copy | None = None
+        self,
+        history: History | None,
+        *,
+        changed: bool,
+        interval: float,
+        now: float,
+        copy: HitRecord | None = None,
     ) -> History:
         """Learn from a fetch. `history` is None for a key's first, which compares nothing."""
         self._audits.earn()
@@ -107,13 +113,13 @@ class Learner:
 
     def open(
         self, history: History, *, ttl: float, age: float, fetch_time: float, now: float, learned: bool = True
-    ) -> Copy:
+    ) -> HitRecord:
         """Start serving a response. `learned` is False if the upstream stated its lifetime."""
         goal, planned, self._planned = self.goal, self._planned, None
         if planned is None or planned[0].history is not history:
             planned = self._hazards.forecast(history), self._feedback.level(goal)
         requests_per_call = self._feedback.requests_per_call
-        copy = Copy(
+        copy = HitRecord(
             planned[0],
             self._waves,
             self._audits,
@@ -130,12 +136,16 @@ class Learner:
         self._meter.open(copy)
         return copy
 
-    def began(self, copy: Copy, action: Action) -> None:
+    def began(self, copy: HitRecord, action: Action) -> None:
         """The refresh that a hit asked for is on its way to the upstream."""
         copy.refreshing = action is not Action.NONE
 
+    def abandoned(self, copy: HitRecord) -> None:
+        """That refresh brought no successor, so a later hit may ask for another."""
+        copy.refreshing = False
+
     def close(
-        self, copy: Copy, *, changed: bool | None, interval: float, now: float, audited: bool = False
+        self, copy: HitRecord, *, changed: bool | None, interval: float, now: float, audited: bool = False
     ) -> None:
         """Stop serving a copy. `changed` is None if it was never compared with a successor."""
         self._meter.close(self.goal, copy, changed, interval, audited)

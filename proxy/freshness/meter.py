@@ -4,9 +4,9 @@ import math
 from collections import OrderedDict, deque
 
 from proxy.freshness.audits import Audits
-from proxy.freshness.copies import FREE_HITS, Copy
 from proxy.freshness.feedback import Feedback
 from proxy.freshness.goal import Goal
+from proxy.freshness.hits import FREE_HITS, HitRecord
 from proxy.freshness.tally import Kind, Tallies, Tally
 from proxy.freshness.waves import Wave, Waves
 
@@ -17,7 +17,7 @@ _OWN_RATE = 2.5  # changes
 _SWEEP = 16
 
 
-def _stale_hits(copy: Copy, waves: Waves, changed_by: float | None, accuracy: float) -> float:
+def _stale_hits(copy: HitRecord, waves: Waves, changed_by: float | None, accuracy: float) -> float:
     """Σ P(changed by the hit's age), given a change by the age `changed_by` if one was found."""
     if not copy.hits:
         return 0.0
@@ -46,7 +46,7 @@ def _stale_hits(copy: Copy, waves: Waves, changed_by: float | None, accuracy: fl
     return min(stale, copy.hits)
 
 
-def _hits_after(copy: Copy, wave: Wave) -> float:
+def _hits_after(copy: HitRecord, wave: Wave) -> float:
     struck = wave.at - copy.born
     if copy.unwarned and wave in copy.unwarned:
         return copy.hits - copy.unwarned[wave] * struck / max(wave.declared - copy.born, struck)
@@ -61,15 +61,17 @@ class Meter:
         self._estimate = 0.0
         self._waves, self._audits, self._feedback = waves, audits, feedback
         self._tallies = tallies
-        self._open: OrderedDict[Copy, None] = OrderedDict()
+        self._open: OrderedDict[HitRecord, None] = OrderedDict()
         self._opened = 0
-        self._changed: deque[tuple[Copy, float]] = deque(maxlen=_REVISABLE)
+        self._changed: deque[tuple[HitRecord, float]] = deque(maxlen=_REVISABLE)
 
-    def open(self, copy: Copy) -> None:
+    def open(self, copy: HitRecord) -> None:
         self._open[copy] = None
         self._opened += 1
 
-    def close(self, goal: Goal, copy: Copy, changed: bool | None, interval: float, audited: bool) -> None:
+    def close(
+        self, goal: Goal, copy: HitRecord, changed: bool | None, interval: float, audited: bool
+    ) -> None:
         if copy.closed:
             return
         copy.closed = True
@@ -108,12 +110,12 @@ class Meter:
                 self._open.move_to_end(copy)
         self._opened = 0
 
-    def stale_hits(self, copy: Copy, changed_by: float | None) -> float:
+    def stale_hits(self, copy: HitRecord, changed_by: float | None) -> float:
         return _stale_hits(
             copy, self._waves, changed_by, min(self._accuracy(copy).ratio(1.0), _MOST_ACCURACY)
         )
 
-    def _accuracy(self, copy: Copy) -> Tally:
+    def _accuracy(self, copy: HitRecord) -> Tally:
         """Changes found per change foretold between waves, weighted by hits.
 
         Keys whose rate is still mostly its prior are checked apart, and those in waves apart again.
@@ -123,16 +125,16 @@ class Meter:
             Kind.ACCURACY, 0 if history.changes > _OWN_RATE else 1 + (history.waves_joined > 1)
         ]
 
-    def _revise(self, goal: Goal, copy: Copy, interval: float) -> None:
+    def _revise(self, goal: Goal, copy: HitRecord, interval: float) -> None:
         if self._waves.between(copy.born, copy.born + interval):
             self._book(goal, copy, self.stale_hits(copy, interval))
 
-    def _guess(self, goal: Goal, copy: Copy) -> None:
+    def _guess(self, goal: Goal, copy: HitRecord) -> None:
         if copy.hits:
             self._book(goal, copy, self.stale_hits(copy, None))
             self.total = max(self.total, self._estimate)
 
-    def _book(self, goal: Goal, copy: Copy, modelled: float) -> None:
+    def _book(self, goal: Goal, copy: HitRecord, modelled: float) -> None:
         stale = foretold = 0.0
         if modelled:
             stale = min(copy.hits, modelled * self._audits.correction())

@@ -8,8 +8,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from proxy.freshness.copies import Action, Copy
 from proxy.freshness.history import History
+from proxy.freshness.hits import Action, HitRecord
 from proxy.freshness.learner import Learner
 
 
@@ -32,7 +32,7 @@ class _Entry:
     fetched: float
     ttl: float
     history: History
-    copy: Copy
+    copy: HitRecord
     purged: bool = False
 
 

@@ -10,7 +10,7 @@ from hashlib import sha256
 from itertools import groupby
 
 from proxy.rules.keys import Selector
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.rules.roles import HARMLESS, Role
 
 
@@ -26,13 +26,13 @@ def _any_of(names: list[str]) -> str:
 _split = re.compile(rf"\n({_any_of(HARMLESS)}):[ -~]*+(?=\r\n)".encode()).split
 
 
-def alias_of(request: bytes) -> bytes | None:
-    if not request.startswith(b"GET ") or 0 in request:
+def alias_of(raw: bytes) -> bytes | None:
+    if not raw.startswith(b"GET ") or 0 in raw:
         return None
-    return sha256(b"\0".join(_split(request))).digest()
+    return sha256(b"\0".join(_split(raw))).digest()
 
 
-def stands_for_all(request: bytes, ask: Ask, selector: Selector) -> bool:
+def stands_for_all(raw: bytes, request: Request, selector: Selector) -> bool:
     """Whether every request with this one's alias selects the same entry."""
-    names = (name.lower() for name in _split(request)[1::2])
-    return all(ask.place.roles[name] is Role.HARMLESS and name not in selector.vary for name in names)
+    names = (name.lower() for name in _split(raw)[1::2])
+    return all(request.url.roles[name] is Role.HARMLESS and name not in selector.vary for name in names)

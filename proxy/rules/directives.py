@@ -56,7 +56,7 @@ def response_directives(fields: Fields) -> tuple[Directives, bool]:
 
 
 @dataclass(frozen=True, slots=True)
-class Wishes:
+class RequestDirectives:
     """What a request asks of caches (RFC 9111 §5.2.1)."""
 
     no_cache: bool = False
@@ -68,16 +68,20 @@ class Wishes:
     stale_if_error: float = 0
 
 
-NO_WISHES = Wishes()
+NO_DIRECTIVES = RequestDirectives()
 
 
-def request_wishes(fields: Fields) -> Wishes:
+def request_directives(fields: Fields) -> RequestDirectives:
     if b"cache-control" not in fields:
-        return Wishes(no_cache=True) if b"no-cache" in fields.get(b"pragma", b"").lower() else NO_WISHES
+        return (
+            RequestDirectives(no_cache=True)
+            if b"no-cache" in fields.get(b"pragma", b"").lower()
+            else NO_DIRECTIVES
+        )
     directives = parse_directives(fields[b"cache-control"])
     max_stale = directives.get(b"max-stale")
     max_age = parse_seconds(directives.get(b"max-age"))
-    wishes = Wishes(
+    asked = RequestDirectives(
         no_cache=b"no-cache" in directives or max_age == 0,
         no_store=b"no-store" in directives,
         only_if_cached=b"only-if-cached" in directives,
@@ -86,4 +90,4 @@ def request_wishes(fields: Fields) -> Wishes:
         max_stale=float("inf") if max_stale == b"" else parse_seconds(max_stale),
         stale_if_error=parse_seconds(directives.get(b"stale-if-error")) or 0,
     )
-    return NO_WISHES if wishes == NO_WISHES else wishes
+    return NO_DIRECTIVES if asked == NO_DIRECTIVES else asked

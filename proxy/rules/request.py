@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from proxy.config import Credentials, Mode, RouteSettings, Settings
 from proxy.config.settings import Post
 from proxy.rules import graphql
-from proxy.rules.directives import NO_WISHES, Wishes, request_wishes
+from proxy.rules.directives import NO_DIRECTIVES, RequestDirectives, request_directives
 from proxy.rules.fields import Fields, Headers, end_to_end, index
 from proxy.rules.keys import Selector, digest, normal_target, shaping, text_bytes, vary_parts
 from proxy.rules.reasons import Reason
@@ -24,7 +24,7 @@ _NOTABLE = frozenset((*CONDITIONALS, *_UPSTREAM_ONLY, b"cache-control", b"pragma
 
 
 @dataclass(slots=True)
-class Place:
+class RoutedUrl:
     """What follows from a target alone."""
 
     route: Route
@@ -34,7 +34,7 @@ class Place:
     shaping: bytes
 
 
-class Ask:
+class Request:
     """One request. Its headers are the end-to-end ones: the key sees just what the upstream will."""
 
     __slots__ = (
@@ -44,34 +44,34 @@ class Ask:
         "bypass",
         "conditional",
         "credentialed",
+        "directives",
         "fields",
         "graphql",
         "group",
         "guarded",
         "headers",
         "method",
-        "place",
         "selecting",
         "settings",
         "target",
-        "wishes",
+        "url",
     )
 
     def __init__(
-        self, method: str, target: str, headers: Headers, place: Place, body: bytes | None, keyed_host: bool
+        self, method: str, target: str, headers: Headers, url: RoutedUrl, body: bytes | None, keyed_host: bool
     ) -> None:
         """`body` is empty if there is none, and None if there is one that was not read."""
-        self.method, self.target, self.place, self.body = method, target, place, body
-        self.settings: RouteSettings = place.route.settings
+        self.method, self.target, self.url, self.body = method, target, url, body
+        self.settings: RouteSettings = url.route.settings
         self.headers, self.fields = end_to_end(headers, index(headers))
-        self.wishes: Wishes = NO_WISHES
+        self.directives: RequestDirectives = NO_DIRECTIVES
         self.conditional = self.credentialed = False
         self.graphql = self.settings.post is Post.GRAPHQL
         self._selector: Selector | None = None
         self._key = b""
         self.bypass = self._refusal()
 
-        always = [place.resource, place.shaping, digest([body or b""]) if method == "POST" else b""]
+        always = [url.resource, url.shaping, digest([body or b""]) if method == "POST" else b""]
         self.selecting: list[bytes] = []  # names and values, alternating
         if self.bypass is None:
             self._sort_headers(always, keyed_host)
@@ -96,7 +96,7 @@ class Ask:
         return self._key
 
     def _sort_headers(self, always: list[bytes], keyed_host: bool) -> None:
-        roles, credentials = self.place.roles, self.settings.credentials
+        roles, credentials = self.url.roles, self.settings.credentials
         for name in sorted(self.fields):
             role = roles[name]
             if role is Role.HARMLESS:
@@ -133,21 +133,21 @@ class Ask:
             self.graphql = True
             if not all(map(graphql.only_queries, documents)):
                 return Reason.GRAPHQL_OPERATION
-        if self.place.route.ambiguous:
+        if self.url.route.ambiguous:
             return Reason.AMBIGUOUS_PATH
         return None if _NOTABLE.isdisjoint(fields) else self._read_notable(fields)
 
     def _read_notable(self, fields: Fields) -> Reason | None:
         self.conditional = not CONDITIONALS.isdisjoint(fields)
         if self.settings.client_cache_control == "honour":
-            self.wishes = request_wishes(fields)
-        if self.wishes.no_store:
+            self.directives = request_directives(fields)
+        if self.directives.no_store:
             return Reason.REQUEST_NO_STORE
         return next((reason for name, reason in _UPSTREAM_ONLY.items() if name in fields), None)
 
 
-class Reader:
-    """Turns targets into Places and requests into Asks, under one set of settings."""
+class RequestReader:
+    """Routes targets and reads requests, under one set of settings."""
 
     _REMEMBERED = 4096
 
@@ -157,23 +157,23 @@ class Reader:
         self._keyed_host = settings.preserve_host
         every = [settings.defaults, *(rule.settings for rule in settings.routes)]
         self._prepared = {id(each): (roles_of(each), shaping(each)) for each in every}
-        self._places: dict[str, Place] = {}
+        self._urls: dict[str, RoutedUrl] = {}
 
-    def place(self, target: str) -> Place:
-        place = self._places.get(target)
-        if place is None:
+    def url(self, target: str) -> RoutedUrl:
+        url = self._urls.get(target)
+        if url is None:
             route = self.router.match(target.partition("?")[0])
             normal = normal_target(target, route.settings)
             resource = digest((self._upstream, text_bytes(normal)))
-            place = Place(route, normal, resource, *self._prepared[id(route.settings)])
-            if len(self._places) >= self._REMEMBERED or self.router.templates.retired:
+            url = RoutedUrl(route, normal, resource, *self._prepared[id(route.settings)])
+            if len(self._urls) >= self._REMEMBERED or self.router.templates.retired:
                 self.forget()
             if len(target) < 256:
-                self._places[target] = place
-        return place
+                self._urls[target] = url
+        return url
 
     def forget(self) -> None:
-        self._places.clear()
+        self._urls.clear()
 
-    def ask(self, method: str, target: str, headers: Headers, body: bytes | None = b"") -> Ask:
-        return Ask(method, target, headers, self.place(target), body, self._keyed_host)
+    def read(self, method: str, target: str, headers: Headers, body: bytes | None = b"") -> Request:
+        return Request(method, target, headers, self.url(target), body, self._keyed_host)

@@ -6,8 +6,8 @@ negative for a request that was already waiting by then.
 
 from enum import Enum, auto
 
-from proxy.rules.directives import NO_WISHES
-from proxy.rules.request import Ask
+from proxy.rules.directives import NO_DIRECTIVES
+from proxy.rules.request import Request
 from proxy.rules.storing import Terms
 
 
@@ -17,28 +17,28 @@ class Use(Enum):
     NONE = auto()
 
 
-def use_of(ask: Ask, terms: Terms, ttl: float, age: float) -> Use:
-    wishes = ask.wishes
-    if ask.guarded and not terms.public:
+def use_of(request: Request, terms: Terms, ttl: float, age: float) -> Use:
+    asked = request.directives
+    if request.guarded and not terms.public:
         return Use.NONE
-    if wishes is not NO_WISHES:
-        too_old = wishes.max_age is not None and age + terms.initial_age > wishes.max_age
-        if wishes.no_cache or too_old or (wishes.min_fresh and ttl - age < wishes.min_fresh):
+    if asked is not NO_DIRECTIVES:
+        too_old = asked.max_age is not None and age + terms.initial_age > asked.max_age
+        if asked.no_cache or too_old or (asked.min_fresh and ttl - age < asked.min_fresh):
             return Use.NONE
     if age < ttl:
         return Use.FRESH
     if terms.must_revalidate:
         return Use.NONE
-    leave = terms.while_revalidating if wishes.max_age is None else 0
-    return Use.EXPIRED if age - ttl < max(leave, wishes.max_stale or 0) else Use.NONE
+    leave = terms.while_revalidating if asked.max_age is None else 0
+    return Use.EXPIRED if age - ttl < max(leave, asked.max_stale or 0) else Use.NONE
 
 
-def covers_failure(ask: Ask, terms: Terms, ttl: float, age: float) -> bool:
-    wishes = ask.wishes
-    if (ask.guarded and not terms.public) or (terms.must_revalidate and age >= ttl):
+def covers_failure(request: Request, terms: Terms, ttl: float, age: float) -> bool:
+    asked = request.directives
+    if (request.guarded and not terms.public) or (terms.must_revalidate and age >= ttl):
         return False
-    too_old = wishes.max_age is not None and age + terms.initial_age > wishes.max_age
-    if wishes.no_cache or too_old or (terms.learned and ask.settings.budget == 0):
-        return age - ttl < wishes.stale_if_error > 0
-    window = ask.settings.stale_if_error if terms.if_error is None else terms.if_error
-    return age - ttl < max(window, wishes.stale_if_error)
+    too_old = asked.max_age is not None and age + terms.initial_age > asked.max_age
+    if asked.no_cache or too_old or (terms.learned and request.settings.budget == 0):
+        return age - ttl < asked.stale_if_error > 0
+    window = request.settings.stale_if_error if terms.if_error is None else terms.if_error
+    return age - ttl < max(window, asked.stale_if_error)

@@ -9,7 +9,7 @@ from proxy.rules.directives import Directives, response_directives
 from proxy.rules.fields import Fields, media_type, members
 from proxy.rules.keys import Selector, selector
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.rules.roles import Role
 
 FAILURES = frozenset((429, 500, 502, 503, 504))
@@ -44,27 +44,27 @@ def is_stream(fields: Fields) -> bool:
     return media_type(fields) in _STREAMS
 
 
-def judge(ask: Ask, status: int, fields: Fields, wall: float) -> Terms | Reason:
-    settings = ask.settings
+def judge(request: Request, status: int, fields: Fields, wall: float) -> Terms | Reason:
+    settings = request.settings
     directives, targeted = response_directives(fields)
-    if refusal := _refusal(ask, status, fields, directives):
+    if refusal := _refusal(request, status, fields, directives):
         return refusal
 
     origin_mode = settings.mode is Mode.ORIGIN
     # §3.5, for every kind of credential. Outside origin mode, must-revalidate is too weak a consent.
     public = b"public" in directives or b"s-maxage" in directives
-    if ask.guarded and not (public or (origin_mode and b"must-revalidate" in directives)):
+    if request.guarded and not (public or (origin_mode and b"must-revalidate" in directives)):
         return Reason.CREDENTIALS
 
     date = parse_date(fields.get(b"date")) or wall
     lifetime = _stated_lifetime(directives, None if targeted else fields.get(b"expires"), date)
-    can_learn = not origin_mode and not ask.guarded and status in settings.statuses
+    can_learn = not origin_mode and not request.guarded and status in settings.statuses
     overruled = can_learn and settings.origin_ttl is OriginTtl.IGNORE
     learned = overruled or (can_learn and (lifetime is None or settings.origin_ttl is OriginTtl.CAP))
     if overruled:
         lifetime = None
     elif lifetime is None and not learned:
-        if ask.guarded and not origin_mode:
+        if request.guarded and not origin_mode:
             return Reason.CREDENTIALS
         if not origin_mode or not (status in _HEURISTIC or b"public" in directives):
             return Reason.STATUS
@@ -87,7 +87,7 @@ def judge(ask: Ask, status: int, fields: Fields, wall: float) -> Terms | Reason:
     # A response that was never fresh is shared only by way of a failure, so it is held strictly too.
     chosen = selector(learned or not (lifetime or origin_mode), _vary(fields))
     if chosen.strict and chosen.vary:  # most of Vary then goes without saying
-        unsaid = (name for name in chosen.vary if ask.place.roles[name] in (Role.HARMLESS, Role.CREDENTIAL))
+        unsaid = (name for name in chosen.vary if request.url.roles[name] in (Role.HARMLESS, Role.CREDENTIAL))
         chosen = selector(True, b",".join(unsaid))
     return Terms(
         selector=chosen,
@@ -101,7 +101,7 @@ def judge(ask: Ask, status: int, fields: Fields, wall: float) -> Terms | Reason:
     )
 
 
-def _refusal(ask: Ask, status: int, fields: Fields, directives: Directives) -> Reason | None:
+def _refusal(request: Request, status: int, fields: Fields, directives: Directives) -> Reason | None:
     if b"must-understand" in directives:  # §5.2.2.3
         if status not in _UNDERSTOOD:
             return Reason.NO_STORE
@@ -110,7 +110,7 @@ def _refusal(ask: Ask, status: int, fields: Fields, directives: Directives) -> R
     if b"set-cookie" in fields or b"set-cookie2" in fields:
         return Reason.SET_COOKIE
     if b"private" in directives and not (
-        ask.credentialed and ask.settings.credentials is Credentials.PARTITION
+        request.credentialed and request.settings.credentials is Credentials.PARTITION
     ):
         return Reason.PRIVATE
     # The client's address is added to X-Forwarded-For after the key has been made.

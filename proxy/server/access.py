@@ -10,15 +10,15 @@ from proxy import logs
 from proxy.clock import Clock
 from proxy.engine.replies import Reply
 from proxy.errors import UserError
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 
 _MOST_WAITING = 200_000
 
 
-def _key(ask: Ask, reply: Reply) -> str:
+def _key(request: Request, reply: Reply) -> str:
     """The path, with a digest in place of the query and of whatever else selects the response."""
-    path, mark, _ = ask.target.partition("?")
-    digest = reply.key or (ask.place.resource if mark else b"")
+    path, mark, _ = request.target.partition("?")
+    digest = reply.key or (request.url.resource if mark else b"")
     return path.encode(errors="backslashreplace").decode() + (f"?{digest.hex()}" if digest else "")
 
 
@@ -37,17 +37,17 @@ class AccessLog:
         except OSError as error:
             raise UserError(f"access_log: cannot write {self._path}: {error.strerror}") from None
 
-    def write(self, method: str, ask: Ask | None, reply: Reply, size: int, seconds: float) -> None:
+    def write(self, method: str, request: Request | None, reply: Reply, size: int, seconds: float) -> None:
         if len(self._lines) >= _MOST_WAITING:
             logs.warning_sometimes("the access log cannot keep up, and lines are being dropped")
             return
-        trace = ask.fields.get(b"traceparent") if ask else None
+        trace = request.fields.get(b"traceparent") if request else None
         line = {
             "time": round(self._clock.wall(), 6),
             "method": method,
-            "key": _key(ask, reply) if ask else "",
+            "key": _key(request, reply) if request else "",
             "version": reply.version.hex() or None,
-            "route": ask.place.route.name if ask else None,
+            "route": request.url.route.name if request else None,
             "status": reply.status,
             "result": reply.result.name.lower(),
             "reason": reply.reason and str(reply.reason),

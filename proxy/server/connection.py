@@ -16,7 +16,7 @@ from aiohttp.http_exceptions import LineTooLong
 from proxy import logs
 from proxy.engine import replies
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.tasks import settle
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class Connection(web.RequestHandler):
         self.ending = False  # no further request will be answered
         self.hung_up = False
         self.body: StreamReader | None = None  # of the request being handled
-        self.read_ahead: tuple[object, Ask] | None = None  # by the lane: a request's raw headers, and its Ask
+        self.read_ahead: tuple[object, Request] | None = None  # by the lane, with its raw headers
         self.writable: asyncio.Future[None] | None = None  # set while the client is behind
         self._unsent, self._moved_at = 0, 0.0
         self._writes = 0

@@ -17,7 +17,7 @@ from proxy.engine.wire import Response, UpstreamError
 from proxy.rules.fields import Headers, serialise
 from proxy.rules.paths import loose_path, origin_form, plain_path
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.server import tunnel
 from proxy.server.connection import ClientError, Connection
 
@@ -35,92 +35,92 @@ def checked_target(method: str, raw: str, base: str) -> str | None:
 
 
 class Exchange:
-    __slots__ = ("_answered", "_connection", "_expects", "_front", "_request", "_sent")
+    __slots__ = ("_answered", "_connection", "_expects", "_front", "_message", "_sent")
 
-    def __init__(self, request: web.BaseRequest) -> None:
-        self._request = request
-        self._connection = cast(Connection, request.protocol)
+    def __init__(self, message: web.BaseRequest) -> None:
+        self._message = message
+        self._connection = cast(Connection, message.protocol)
         self._front = self._connection.front
         self._answered = self._expects = False
         self._sent = 0
 
     async def run(self) -> web.StreamResponse:
-        request, connection, front = self._request, self._connection, self._front
+        message, connection, front = self._message, self._connection, self._front
         if connection.ending:
             return connection.finish(False)
-        connection.begin(request.content if request.body_exists else None)
-        began, ask, keep_alive = front.now(), None, request.keep_alive
+        connection.begin(message.content if message.body_exists else None)
+        began, request, keep_alive = front.now(), None, message.keep_alive
         try:
-            ask, client = await self._read()
-            if "Upgrade" in request.headers and tunnel.is_asked_for(request):
-                reply = await front.engine.upgrade(ask, client, tunnel.UPGRADE)
+            request, client = await self._read()
+            if "Upgrade" in message.headers and tunnel.is_asked_for(message):
+                reply = await front.engine.upgrade(request, client, tunnel.UPGRADE)
             else:
-                reply = await front.engine.respond(ask, client)
+                reply = await front.engine.respond(request, client)
         except ClientError as error:
             front.stats.refusals[error.reason] += 1
-            reply, keep_alive = replies.error(error.reason, request.method), False
+            reply, keep_alive = replies.error(error.reason, message.method), False
         except ConnectionError:
             raise
         except Exception as error:
             logs.bug("a request failed", error)
-            reply, keep_alive = replies.error(Reason.INTERNAL, request.method), False
+            reply, keep_alive = replies.error(Reason.INTERNAL, message.method), False
 
         self._answered = True
         try:
             keep_alive = await self._write(reply, keep_alive)
         except (UpstreamError, ClientError) as error:
-            if ask is not None and isinstance(error, UpstreamError):
-                front.engine.cut_off(ask, reply, error.reason)
+            if request is not None and isinstance(error, UpstreamError):
+                front.engine.cut_off(request, reply, error.reason)
             keep_alive, reply.reason = False, error.reason
             await connection.cut()
         finally:
             if reply.rest is not None:
                 reply.rest.close()
             if front.access_log is not None:
-                front.access_log.write(request.method, ask, reply, self._sent, front.now() - began)
+                front.access_log.write(message.method, request, reply, self._sent, front.now() - began)
         return connection.finish(keep_alive)
 
-    async def _read(self) -> tuple[Ask, Client]:
-        request, front, connection = self._request, self._front, self._connection
+    async def _read(self) -> tuple[Request, Client]:
+        message, front, connection = self._message, self._front, self._connection
         client = Client(connection.address, None, self._interim)
-        method, raw, headers = request.method, request.raw_path, request.raw_headers
+        method, raw, headers = message.method, message.raw_path, message.raw_headers
         known, connection.read_ahead = connection.read_ahead, None
         if known is not None and known[0] is headers:
             return known[1], client
         if front.head_size(raw, headers) > front.settings.max_header_size:
             raise ClientError(Reason.HEAD_TOO_LARGE)
         target = checked_target(method, raw, front.base)
-        if target is None or request.version.major != 1:
+        if target is None or message.version.major != 1:
             raise ClientError(Reason.BAD_REQUEST)
         reader = front.engine.cache.routes.reader
-        if not request.body_exists:
-            return reader.ask(method, target, headers), client
+        if not message.body_exists:
+            return reader.read(method, target, headers), client
 
-        codings = request.headers.getall("Transfer-Encoding", None)
-        if codings and ([c.lower() for c in codings] != ["chunked"] or request.version < HttpVersion11):
+        codings = message.headers.getall("Transfer-Encoding", None)
+        if codings and ([c.lower() for c in codings] != ["chunked"] or message.version < HttpVersion11):
             raise ClientError(Reason.BAD_REQUEST)
-        self._expects = request.headers.get("Expect", "").lower() == "100-continue"
+        self._expects = message.headers.get("Expect", "").lower() == "100-continue"
         parts: list[bytes] = []
-        wanted = method == "POST" and reader.place(target).route.settings.post is not Post.BYPASS
-        if request.content.is_eof() or (wanted and (request.content_length or 0) <= _LARGEST_KEYED_BODY):
+        wanted = method == "POST" and reader.url(target).route.settings.post is not Post.BYPASS
+        if message.content.is_eof() or (wanted and (message.content_length or 0) <= _LARGEST_KEYED_BODY):
             size = 0
             while size <= _LARGEST_KEYED_BODY and (part := await self._part()):
                 parts.append(part)
                 size += len(part)
             if size <= _LARGEST_KEYED_BODY:
-                return reader.ask(method, target, headers, b"".join(parts)), client
+                return reader.read(method, target, headers, b"".join(parts)), client
         client.body = self._body(parts)
-        return reader.ask(method, target, headers, None), client
+        return reader.read(method, target, headers, None), client
 
     async def _part(self) -> bytes:
         connection, front = self._connection, self._front
         if self._expects:
             self._expects = False
-            if not self._request.content.is_eof():
+            if not self._message.content.is_eof():
                 self._interim(100, b"Continue", [])
         connection.deadline = front.now() + front.settings.client_timeout
         try:
-            return await self._request.content.readany()
+            return await self._message.content.readany()
         except Exception as error:
             error.__traceback__ = None  # the reader keeps the error, which must not keep the reader
             if isinstance(error, ConnectionError):
@@ -129,7 +129,7 @@ class Exchange:
                 error.reason if isinstance(error, ClientError) else Reason.BAD_REQUEST
             ) from None
         finally:
-            if connection.busy and connection.body is self._request.content:
+            if connection.busy and connection.body is self._message.content:
                 connection.deadline = math.inf
 
     async def _body(self, parts: list[bytes]) -> AsyncIterator[bytes]:
@@ -140,13 +140,13 @@ class Exchange:
 
     def _interim(self, status: int, phrase: bytes, headers: Headers) -> None:
         """A fetch may outlive its request, and must then write nothing."""
-        if not self._answered and self._request.version >= HttpVersion11 and not self._connection.writable:
+        if not self._answered and self._message.version >= HttpVersion11 and not self._connection.writable:
             with suppress(ConnectionError):
                 self._connection.write(b"HTTP/1.1 %d %b\r\n%b\r\n" % (status, phrase, serialise(headers)))
 
     async def _write(self, reply: Reply, keep_alive: bool) -> bool:
         """Returns whether the connection may carry another request."""
-        request, connection = self._request, self._connection
+        message, connection = self._message, self._connection
         head, body, rest = reply.head, reply.body, reply.rest
         if reply.status == 101:
             connection.write(head + b"\r\n", body)
@@ -154,8 +154,8 @@ class Exchange:
                 await tunnel.relay(connection, cast(Response, rest))
             return False
 
-        modern, chunked = request.version >= HttpVersion11, False
-        if not reply.sized and request.method != "HEAD":
+        modern, chunked = message.version >= HttpVersion11, False
+        if not reply.sized and message.method != "HEAD":
             if rest is None:
                 head += b"Content-Length: %d\r\n" % len(body)
             elif modern:

@@ -19,11 +19,11 @@ from proxy.engine.replies import Reply
 from proxy.freshness import Action
 from proxy.metrics import Result
 from proxy.rules.aliases import alias_of, stands_for_all
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.server.connection import ONE_WRITE, Connection
 from proxy.server.exchange import checked_target
 from proxy.server.tap import Message, Tap
-from proxy.store.memory import Held
+from proxy.store.memory import CachedEntry
 
 if TYPE_CHECKING:
     from proxy.server.front import Front
@@ -51,53 +51,53 @@ class LaneConnection(Connection):
 
     def data_received(self, data: bytes) -> None:
         self._alias = alias = alias_of(data) if self.between and len(data) < self._longest else None
-        if alias is not None and (held := self._aliases.get(alias)) is not None and self._is_free():
-            action = self._answer(held)
+        if alias is not None and (cached := self._aliases.get(alias)) is not None and self._is_free():
+            action = self._answer(cached)
             if action is _NONE:
                 return
             self._action = action
         super().data_received(data)
         self._alias = None
 
-    def _answer(self, held: Held) -> Action | None:
+    def _answer(self, cached: CachedEntry) -> Action | None:
         now = self._now()
-        action = self._quick_hit(held, now)
+        action = self._quick_hit(cached, now)
         if action is not None:
-            self.deadline, body = now + self._idle_timeout, held.entry.body
+            self.deadline, body = now + self._idle_timeout, cached.entry.body
             if len(body) <= ONE_WRITE:
-                self.socket.write(held.wire + body)
+                self.socket.write(cached.wire + body)
             else:
-                self.socket.writelines((held.wire, body))
+                self.socket.writelines((cached.wire, body))
         return action
 
     def _take(self, messages: Sequence[Message], whole: bytes | None) -> int:
         engine, log = self._engine, self.front.access_log
         for taken, message in enumerate(messages):
             action, self._action = self._action, None
-            ask = self._plain(message) if action is not None or self._is_free() else None
-            held = None if ask is None else engine.hits.quick_find(ask)
-            if action is None and held is not None:
-                action = self._answer(held)
+            request = self._plain(message) if action is not None or self._is_free() else None
+            cached = None if request is None else engine.hits.quick_find(request)
+            if action is None and cached is not None:
+                action = self._answer(cached)
             if action is None:
-                if ask is not None:
-                    self.read_ahead = message[0].raw_headers, ask
+                if request is not None:
+                    self.read_ahead = message[0].raw_headers, request
                 return taken
-            if ask is None or held is None:
+            if request is None or cached is None:
                 continue
             if action is not _NONE:
-                engine.refresh(ask, self.address, held, action)
+                engine.refresh(request, self.address, cached, action)
             if log is not None:
-                reply = Reply(held.entry.status, b"", result=Result.HIT)
-                log.write("GET", ask, reply, len(held.entry.body), 0)
-            if whole and self._alias and stands_for_all(whole, ask, held.entry.terms.selector):
-                self._memory.alias(held, self._alias)
+                reply = Reply(cached.entry.status, b"", result=Result.HIT)
+                log.write("GET", request, reply, len(cached.entry.body), 0)
+            if whole and self._alias and stands_for_all(whole, request, cached.entry.terms.selector):
+                self._memory.alias(cached, self._alias)
         return len(messages)
 
-    def _plain(self, message: Message) -> Ask | None:
+    def _plain(self, message: Message) -> Request | None:
         head, body = message
         if head.method != "GET" or body is not EMPTY_PAYLOAD or head.should_close or head.upgrade:
             return None
         target = checked_target("GET", head.path, self.front.base)
         if target is None or head.version != HttpVersion11 or self.socket.is_closing():
             return None
-        return self._engine.cache.routes.reader.ask("GET", target, head.raw_headers)
+        return self._engine.cache.routes.reader.read("GET", target, head.raw_headers)

@@ -14,7 +14,7 @@ from contextlib import suppress
 from proxy.config.patterns import path_template
 from proxy.rules.keys import digest, text_bytes
 from proxy.rules.paths import plain_path
-from proxy.rules.request import Place
+from proxy.rules.request import RoutedUrl
 
 MOST_BANS = 20_000
 EVERYTHING = b"*"
@@ -65,17 +65,17 @@ class Bans:
             self._floor = max(self._floor, self._stamps.pop(oldest))
             self._templates.pop(oldest, None)
 
-    def cover(self, stamp: int, place: Place, tags: Iterable[bytes] | None) -> bool:
+    def cover(self, stamp: int, url: RoutedUrl, tags: Iterable[bytes] | None) -> bool:
         """Whether a ban newer than `stamp` matches. With `tags` unknown, any tag does."""
         if stamp >= self.stamp:
             return False
         if self._floor > stamp or (tags is None and self._newest_tag > stamp):
             return True
-        candidates = [route_ban(place.route.name), *(b"t" + tag for tag in tags or ())]
-        spellings = {place.target, plain_path(place.target)}
+        candidates = [route_ban(url.route.name), *(b"t" + tag for tag in tags or ())]
+        spellings = {url.target, plain_path(url.target)}
         lengths = [length for length, newest in self._lengths.items() if newest > stamp]
         candidates += (prefix_ban(target[:length]) for target in spellings for length in lengths)
-        if place.route.automatic:  # another instance may have given the path another name
-            path = plain_path(place.target.partition("?")[0])
+        if url.route.automatic:  # another instance may have given the path another name
+            path = plain_path(url.target.partition("?")[0])
             candidates += (ban for ban, template in self._templates.items() if template.fullmatch(path))
         return any(self._stamps.get(ban, 0) > stamp for ban in candidates)

@@ -5,7 +5,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 
-from proxy.freshness import Copy, Learner
+from proxy.freshness import HitRecord, Learner
 from proxy.metrics import ProcessStats, RouteStats
 from proxy.rules.keys import STRICT, Selector
 from proxy.store.entry import Entry
@@ -27,14 +27,14 @@ class Resource:
         self.id = resource
         self.selector: Selector = STRICT  # of the latest response: the best guess at the next one's
         self.resync_at = -math.inf  # until then, an entry that is never fresh is refetched without Redis
-        self.groups: dict[bytes, list[Held]] = {}
+        self.groups: dict[bytes, list[CachedEntry]] = {}
         self.watches: list[Watch] = []
 
-    def __iter__(self) -> Iterator["Held"]:
-        return (held for variants in self.groups.values() for held in variants)
+    def __iter__(self) -> Iterator["CachedEntry"]:
+        return (cached for variants in self.groups.values() for cached in variants)
 
 
-class Held:
+class CachedEntry:
     """This process's copy of an entry."""
 
     __slots__ = (
@@ -62,7 +62,7 @@ class Held:
     )
 
     # Set by whoever holds the entry for a route.
-    copy: Copy
+    copy: HitRecord
     learner: Learner
     stats: RouteStats
 
@@ -108,12 +108,12 @@ class Watch:
 
 class MemoryTier:
     def __init__(
-        self, capacity: int, most_variants: int, stats: ProcessStats, on_evict: Callable[[Held], None]
+        self, capacity: int, most_variants: int, stats: ProcessStats, on_evict: Callable[[CachedEntry], None]
     ) -> None:
         self._held_bytes = 0
-        self.entries: OrderedDict[bytes, Held] = OrderedDict()
+        self.entries: OrderedDict[bytes, CachedEntry] = OrderedDict()
         self.resources: dict[bytes, Resource] = {}
-        self.aliases: dict[bytes, Held] = {}  # see rules/aliases.py
+        self.aliases: dict[bytes, CachedEntry] = {}  # see rules/aliases.py
         self._capacity, self._most_variants = capacity, most_variants
         self._stats, self._on_evict = stats, on_evict
 
@@ -128,53 +128,53 @@ class MemoryTier:
         watch.resource.watches.remove(watch)
         self._forget_if_empty(watch.resource)
 
-    def put(self, held: Held) -> None:
+    def put(self, cached: CachedEntry) -> None:
         """The caller watches the resource, and has removed any entry under the same key."""
-        variants = held.resource.groups.setdefault(held.group, [])
-        variants.append(held)
-        held.resource.selector = held.entry.terms.selector
-        self.entries[held.key] = held
-        self._held_bytes += held.size
+        variants = cached.resource.groups.setdefault(cached.group, [])
+        variants.append(cached)
+        cached.resource.selector = cached.entry.terms.selector
+        self.entries[cached.key] = cached
+        self._held_bytes += cached.size
         if len(variants) > self._most_variants:
             self._evict(variants[0], "variants")
         self.trim(keep=1)
 
-    def alias(self, held: Held, alias: bytes) -> None:
+    def alias(self, cached: CachedEntry, alias: bytes) -> None:
         """An entry's oldest alias makes way for a new one."""
         if alias not in self.aliases:
-            if len(held.aliases) == _MOST_ALIASES:
-                del self.aliases[held.aliases[0]]
-            self.aliases[alias] = held
-            held.aliases = (*held.aliases[1 - _MOST_ALIASES :], alias)
+            if len(cached.aliases) == _MOST_ALIASES:
+                del self.aliases[cached.aliases[0]]
+            self.aliases[alias] = cached
+            cached.aliases = (*cached.aliases[1 - _MOST_ALIASES :], alias)
 
     def forget_aliases(self) -> None:
-        for held in self.aliases.values():
-            held.aliases = ()
+        for cached in self.aliases.values():
+            cached.aliases = ()
         self.aliases.clear()
 
     @property
     def size(self) -> int:
         return self._held_bytes + _ALIAS_SIZE * len(self.aliases)
 
-    def remove(self, held: Held) -> None:
-        del self.entries[held.key]
-        for alias in held.aliases:
+    def remove(self, cached: CachedEntry) -> None:
+        del self.entries[cached.key]
+        for alias in cached.aliases:
             del self.aliases[alias]
-        self._held_bytes -= held.size
-        groups = held.resource.groups
-        groups[held.group].remove(held)
-        if not groups[held.group]:
-            del groups[held.group]
-            self._forget_if_empty(held.resource)
+        self._held_bytes -= cached.size
+        groups = cached.resource.groups
+        groups[cached.group].remove(cached)
+        if not groups[cached.group]:
+            del groups[cached.group]
+            self._forget_if_empty(cached.resource)
 
     def trim(self, keep: int = 0) -> None:
         while self.size > self._capacity and len(self.entries) > keep:
             self._evict(next(iter(self.entries.values())), "memory")
 
-    def _evict(self, held: Held, limit: str) -> None:
-        self.remove(held)
+    def _evict(self, cached: CachedEntry, limit: str) -> None:
+        self.remove(cached)
         self._stats.evictions[limit] += 1
-        self._on_evict(held)
+        self._on_evict(cached)
 
     def _forget_if_empty(self, resource: Resource) -> None:
         if not resource.groups and not resource.watches:

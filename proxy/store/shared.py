@@ -14,7 +14,7 @@ from proxy.store import scripts
 from proxy.store.bans import MOST_BANS
 from proxy.store.capacity import Capacity
 from proxy.store.link import Link
-from proxy.store.memory import Held
+from proxy.store.memory import CachedEntry
 
 LOCK_SECONDS = 2.0
 LARGE = 256 * 1024  # above this, work on a body moves off the path of other requests
@@ -114,7 +114,7 @@ class SharedTier:
         lock = self._keys(claim.resource, claim.key)[2]
         self.link.call(scripts.EXTEND, lock, claim.token, int(1000 * LOCK_SECONDS))
 
-    def release(self, claim: Claim, event: Event, void: Held | None = None) -> "asyncio.Future[Any]":
+    def release(self, claim: Claim, event: Event, void: CachedEntry | None = None) -> "asyncio.Future[Any]":
         """Free the lock, if it is still the claim's, and void an entry that the upstream has withdrawn."""
         changed = void.key if void else b""
         entry = self._keys(claim.resource, changed or claim.key)[1]
@@ -138,38 +138,38 @@ class SharedTier:
             calls.append(self.link.call(scripts.RELEASE, *arguments, slow=True))
         await asyncio.gather(*calls)
 
-    def _lifetime_ms(self, held: Held) -> int:
+    def _lifetime_ms(self, cached: CachedEntry) -> int:
         """The TTL plus the lease; but a TTL longer than the lease is covered only while it is in use."""
         now, lease = self._clock.now(), self.capacity.lease.seconds
-        terms = held.entry.terms
-        left = max(0.0, held.sent + held.entry.ttl + terms.while_revalidating - now)
-        held.renew_at = now + lease / 2 if left > lease else float("inf")
+        terms = cached.entry.terms
+        left = max(0.0, cached.sent + cached.entry.ttl + terms.while_revalidating - now)
+        cached.renew_at = now + lease / 2 if left > lease else float("inf")
         return max(1, int(1000 * (min(left, lease) + lease)))
 
-    def store(self, claim: Claim, held: Held, data: bytes, fresh_for: float) -> None:
+    def store(self, claim: Claim, cached: CachedEntry, data: bytes, fresh_for: float) -> None:
         """Nobody waits for this. If Redis refuses the entry, the copy here is doubted."""
 
         def stored(future: "asyncio.Future[Any]") -> None:
             self._unlocked(claim.token, future)
             if not self.capacity.book(future):
-                held.doubt()
+                cached.doubt()
 
-        head, entry, _ = self._keys(claim.resource, held.key)
+        head, entry, _ = self._keys(claim.resource, cached.key)
         lock = self._keys(claim.resource, claim.key)[2]
-        index = b"%b:v:%b" % (head, held.group.hex().encode())
-        message = Event.STORED + self.link.instance + claim.resource + claim.key + held.key
+        index = b"%b:v:%b" % (head, cached.group.hex().encode())
+        message = Event.STORED + self.link.instance + claim.resource + claim.key + cached.key
         size = len(data) + _KEY_OVERHEAD
-        numbers = (held.began, 1e6 * fresh_for, self._lifetime_ms(held), size, self._most_variants)
+        numbers = (cached.began, 1e6 * fresh_for, self._lifetime_ms(cached), size, self._most_variants)
         self.link.call(
             scripts.STORE,
-            *(head, entry, lock, index, claim.token, claim.generation, held.entry.terms.selector.pack()),
+            *(head, entry, lock, index, claim.token, claim.generation, cached.entry.terms.selector.pack()),
             *(self.link.channel, message, data, b"%d %d %d %d %d" % numbers),
             slow=len(data) > LARGE,
         ).add_done_callback(stored)
 
-    def renew(self, held: Held) -> None:
-        head, entry, _ = self._keys(held.resource.id, held.key)
-        reply = self.link.call(scripts.RENEW, head, entry, self._lifetime_ms(held), slow=True)
+    def renew(self, cached: CachedEntry) -> None:
+        head, entry, _ = self._keys(cached.resource.id, cached.key)
+        reply = self.link.call(scripts.RENEW, head, entry, self._lifetime_ms(cached), slow=True)
         reply.add_done_callback(self.capacity.book)
 
     def invalidate(self, resource: bytes, slow: bool) -> "asyncio.Future[Any]":
@@ -199,4 +199,4 @@ class SharedTier:
         reply = await self.link.call(
             scripts.WILD, self.link.meta + b":wild", *map(text_bytes, new), slow=True
         )
-        return None if reply is None else {place.decode(errors="replace") for place in reply}
+        return None if reply is None else {each.decode(errors="replace") for each in reply}

@@ -14,12 +14,12 @@ from proxy import logs
 from proxy.clock import Clock
 from proxy.config import Mode, RouteSettings, Settings
 from proxy.metrics import ProcessStats
-from proxy.rules.request import Ask
+from proxy.rules.request import Request
 from proxy.store.bans import EVERYTHING, Bans
 from proxy.store.entry import Entry
 from proxy.store.journal import Journal, Purge
 from proxy.store.link import Link
-from proxy.store.memory import Held, MemoryTier, Watch
+from proxy.store.memory import CachedEntry, MemoryTier, Watch
 from proxy.store.shared import Event, SharedTier
 from proxy.tasks import settle
 
@@ -40,7 +40,7 @@ def _arrived(replies: int | list[int | None] | None) -> bool:
 
 class Store:
     def __init__(
-        self, settings: Settings, clock: Clock, stats: ProcessStats, on_evict: Callable[[Held], None]
+        self, settings: Settings, clock: Clock, stats: ProcessStats, on_evict: Callable[[CachedEntry], None]
     ) -> None:
         self.memory = MemoryTier(settings.memory, settings.max_variants, stats, on_evict)
         self.bans = Bans()
@@ -52,32 +52,32 @@ class Store:
         self._offline_ttl = settings.offline_ttl
         self._clock, self._stats = clock, stats
 
-    def find(self, ask: Ask) -> Held | None:
-        resource = self.memory.resources.get(ask.place.resource)
-        held = self.memory.entries.get(ask.key(resource.selector)) if resource is not None else None
-        if held is not None and held.version != self.version:
-            self.review(held, ask)
-        return held
+    def find(self, request: Request) -> CachedEntry | None:
+        resource = self.memory.resources.get(request.url.resource)
+        cached = self.memory.entries.get(request.key(resource.selector)) if resource is not None else None
+        if cached is not None and cached.version != self.version:
+            self.review(cached, request)
+        return cached
 
-    def review(self, held: Held, ask: Ask) -> None:
+    def review(self, cached: CachedEntry, request: Request) -> None:
         """Bring a copy's standing up to date with the bans, the settings and the link."""
-        if self.bans.cover(held.checked, ask.place, held.entry.tags):
-            held.purged = True
-        held.checked, held.version = self.bans.stamp, self.version
-        held.ttl = _ttl_today(held.entry, ask.settings)
-        held.until = min(held.sent + held.ttl, self.trusted_until(held))
-        held.wire_until = -math.inf
+        if self.bans.cover(cached.checked, request.url, cached.entry.tags):
+            cached.purged = True
+        cached.checked, cached.version = self.bans.stamp, self.version
+        cached.ttl = _ttl_today(cached.entry, request.settings)
+        cached.until = min(cached.sent + cached.ttl, self.trusted_until(cached))
+        cached.wire_until = -math.inf
 
     def resettle(self) -> None:
         """Routes have changed, so every request finds its entry anew and every copy is reviewed."""
         self.memory.forget_aliases()
         self.version += 1
 
-    def trusted_until(self, held: Held) -> float:
-        if held.purged or held.epoch != self.epoch:
+    def trusted_until(self, cached: CachedEntry) -> float:
+        if cached.purged or cached.epoch != self.epoch:
             return -math.inf
         if self.has_redis and not self.link.up:  # other instances' purges cannot be heard
-            return held.sent + held.entry.fetch_time + self._offline_ttl
+            return cached.sent + cached.entry.fetch_time + self._offline_ttl
         return math.inf
 
     def arm(self, watch: Watch, key: bytes) -> None:
@@ -85,8 +85,8 @@ class Store:
         watch.key, watch.stamp, watch.epoch = key, self.bans.stamp, self.epoch
         watch.overtaken = watch.superseded = False
 
-    def overtaken(self, watch: Watch, ask: Ask, tags: tuple[bytes, ...] | None) -> bool:
-        return watch.overtaken or self.bans.cover(watch.stamp, ask.place, tags)
+    def overtaken(self, watch: Watch, request: Request, tags: tuple[bytes, ...] | None) -> bool:
+        return watch.overtaken or self.bans.cover(watch.stamp, request.url, tags)
 
     def invalidate(self, resources: Collection[bytes]) -> "asyncio.Future[bool]":
         """Purge URLs. The result is whether every instance will hear of it."""
@@ -133,8 +133,8 @@ class Store:
 
     def _invalidate_here(self, resource_id: bytes) -> None:
         if (resource := self.memory.resources.get(resource_id)) is not None:
-            for held in resource:
-                held.purge()
+            for cached in resource:
+                cached.purge()
             for watch in resource.watches:
                 watch.overtaken = True
                 watch.wake()
@@ -158,8 +158,8 @@ class Store:
             if foreign:
                 self._invalidate_here(resource_id)
         elif (resource := self.memory.resources.get(resource_id)) is not None:
-            if foreign and (held := self.memory.entries.get(changed)):
-                held.doubt()
+            if foreign and (cached := self.memory.entries.get(changed)):
+                cached.doubt()
             for watch in resource.watches:
                 watch.superseded |= foreign and watch.key == changed
                 if watch.key in (locked, changed):

@@ -182,7 +182,7 @@ async def test_an_instance_whose_subscription_broke_stops_trusting_its_copies(fl
     await everywhere([proxy], "/kept")
     await everywhere([proxy], "/lost")
     await proxy.settled()
-    resource = proxy.cache.routes.reader.place("/lost").resource
+    resource = proxy.cache.routes.reader.url("/lost").resource
     redis.client.client_kill_filter(_type="pubsub")
     redis.client.delete(
         b"%b:{%b}" % (proxy.store.link.space, resource.hex().encode())

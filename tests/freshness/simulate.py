@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from proxy.freshness import Action, Copy, Goal, History, Learner, VirtualCache
+from proxy.freshness import Action, Goal, History, HitRecord, Learner, VirtualCache
 
 GOAL = Goal(budget=0.05, min_ttl=0.05, max_ttl=30 * 86400, jitter=0.15, pooled=False)
 
@@ -56,10 +56,10 @@ def play_fleet(fleet: list[Learner], shares: list[float], rows: list[tuple[float
     """Instances with skewed clocks, which share entries and route state as bytes."""
     rng, result = random.Random(0), Result()
     redis: dict[str, Stored] = {}
-    held: dict[tuple[int, str], tuple[Stored, Copy]] = {}
+    held: dict[tuple[int, str], tuple[Stored, HitRecord]] = {}
     state, uncounted = None, [0] * len(fleet)
 
-    def hold(number: int, key: str, now: float, audited: bool = False) -> Copy:
+    def hold(number: int, key: str, now: float, audited: bool = False) -> HitRecord:
         route, entry, wall = fleet[number], redis[key], now + 1000 * number
         old, copy = held.get((number, key), (None, None))
         if old is entry:

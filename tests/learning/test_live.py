@@ -191,7 +191,7 @@ async def test_what_was_learned_survives_a_restart(start, redis, origin, clock):
             await first.get(f"/a/{n}")
     await first.app.drain()
     await first.app.close()
-    [key] = redis.client.keys(f"*{first.cache.routes.reader.place('/a/1').resource.hex()}*:e:*")
+    [key] = redis.client.keys(f"*{first.cache.routes.reader.url('/a/1').resource.hex()}*:e:*")
 
     second = await start(redis=redis.url, redis_timeout="5s")
     entry = (await second.admin("/explain?url=/a/1")).json["entry"]

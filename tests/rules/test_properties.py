@@ -5,6 +5,7 @@ import math
 
 from hypothesis import given
 from hypothesis import strategies as st
+from proxy.rules.sent import RequestReader
 
 from proxy.config import load
 from proxy.rules import conditional, fingerprint, graphql
@@ -13,12 +14,11 @@ from proxy.rules.fields import index, parse, serialise
 from proxy.rules.keys import STRICT, digest, selector
 from proxy.rules.paths import local_reference, referenced_target
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Reader
 from proxy.rules.routes import Router
 from proxy.rules.storing import judge, tags_of
 
 SETTINGS = load({"upstream": "http://api/v1", "credentials": "partition", "post": "body"}, {})
-READER = Reader(SETTINGS, Router(SETTINGS))
+READER = RequestReader(SETTINGS, Router(SETTINGS))
 
 NAMES = b"""cache-control cdn-cache-control pragma expires date age vary etag last-modified range if-range
 if-none-match if-modified-since connection content-type content-encoding surrogate-key cache-tag""".split()
@@ -51,13 +51,13 @@ targets = st.lists(st.sampled_from(steps), max_size=10).map(lambda parts: "/" + 
 
 
 @given(targets, lines, lines, st.integers(100, 999))
-def test_no_headers_crash_the_rules(target, request, response, status):
-    ask, fields = READER.ask("GET", target, request), index(response)
-    terms = judge(ask, status, fields, 1.7e9)
+def test_no_headers_crash_the_rules(target, sent, response, status):
+    request, fields = READER.read("GET", target, sent), index(response)
+    terms = judge(request, status, fields, 1.7e9)
     assert isinstance(terms, Reason) or terms.remaining is None or math.isfinite(terms.remaining)
-    part = conditional.byte_range(ask.fields, fields, 10)
+    part = conditional.byte_range(request.fields, fields, 10)
     assert not part or 0 <= part.start < part.stop <= 10
-    assert conditional.not_modified(ask.fields, fields) in (True, False)
+    assert conditional.not_modified(request.fields, fields) in (True, False)
     assert all(
         value in dict(response).values() or b"\n" not in value for _, value in conditional.validators(fields)
     )
@@ -72,7 +72,7 @@ def test_no_headers_crash_the_rules(target, request, response, status):
 )
 def test_a_refusal_is_found_wherever_it_stands(word, separator, first):
     value = separator.join([word, b"max-age=60"][:: 1 if first else -1])
-    assert isinstance(judge(READER.ask("GET", "/", []), 200, {b"cache-control": value}, 0), Reason)
+    assert isinstance(judge(READER.read("GET", "/", []), 200, {b"cache-control": value}, 0), Reason)
 
 
 small = st.text("ab1:, =", max_size=3).map(str.encode)
@@ -88,16 +88,16 @@ requests = st.tuples(
 
 @given(st.sets(requests, min_size=20, max_size=40))
 def test_different_requests_never_share_a_learned_key(different):
-    assert len({READER.ask(*request).key(STRICT) for request in different}) == len(different)
+    assert len({READER.read(*sent).key(STRICT) for sent in different}) == len(different)
 
 
 @given(st.sets(st.tuples(st.none() | small, st.none() | small), min_size=2))
 def test_different_values_of_varied_headers_never_share_a_key(different):
-    asks = [
-        READER.ask("GET", "/", [(n, v) for n, v in zip((b"a", b"b"), pair, strict=True) if v is not None])
+    requests = [
+        READER.read("GET", "/", [(n, v) for n, v in zip((b"a", b"b"), pair, strict=True) if v is not None])
         for pair in different
     ]
-    assert len({ask.key(selector(False, b"A, b")) for ask in asks}) == len(different)
+    assert len({request.key(selector(False, b"A, b")) for request in requests}) == len(different)
 
 
 @given(st.sets(st.lists(small, max_size=4).map(tuple), min_size=2))

@@ -1,12 +1,12 @@
 """RFC 9111 §3 and §4.2, and RFC 9213, as tables."""
 
 import pytest
+from proxy.rules.headers import RequestReader
 
 from proxy.config import load
 from proxy.rules.dates import format_date, parse_date
 from proxy.rules.fields import index
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Reader
 from proxy.rules.routes import Router
 from proxy.rules.storing import judge
 
@@ -17,11 +17,11 @@ def at(seconds):
     return format_date(NOW + seconds).decode()
 
 
-def judged(response, status=200, request=(), **flags):
+def judged(response, status=200, headers=(), **flags):
     settings = load({"upstream": "http://api", **flags}, {})
-    ask = Reader(settings, Router(settings)).ask("GET", "/", request)
+    request = RequestReader(settings, Router(settings)).read("GET", "/", headers)
     lines = [tuple(part.encode() for part in line.split(": ", 1)) for line in response.splitlines()]
-    return judge(ask, status, index(lines), NOW)
+    return judge(request, status, index(lines), NOW)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_refusals(response, status, reason):
     ],
 )
 def test_a_request_with_credentials_needs_the_upstreams_consent(directives, mode, stored):
-    terms = judged(f"Cache-Control: {directives}", request=[(b"Authorization", b"a")], mode=mode)
+    terms = judged(f"Cache-Control: {directives}", headers=[(b"Authorization", b"a")], mode=mode)
     assert (terms is not Reason.CREDENTIALS) == stored
 
 

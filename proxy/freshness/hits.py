@@ -15,15 +15,17 @@ _ALARMING = (0.3, 0.75)
 
 
 class Action(Enum):
+    """What a hit calls for."""
+
     NONE = 0
-    EARLY = 1
-    AUDIT = 2
+    EARLY = 1  # serve it, and refresh in the background
+    AUDIT = 2  # the same, to measure staleness
 
 
 _NONE = Action.NONE
 
 
-class Copy:
+class HitRecord:
     __slots__ = (
         *("_audit_at", "_audits", "_budget", "_due", "_fetch_time", "_heeded", "_price", "_rng", "_waves"),
         *(
