@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, NoReturn
 from proxy import logs
 from proxy.config import Settings, load
 from proxy.config.settings import SPECS
-from proxy.config.values import SWITCH
+from proxy.config.values import HEADER_LINES, SWITCH
 from proxy.errors import UserError
 
 
@@ -27,7 +27,7 @@ COMMANDS = {
     "serve": Command("Run the proxy", SPECS),
     "demo": Command("Watch it learn, in front of a bundled API", ("listen", "admin", "redis", *_MODEL)),
     "check": Command("Validate a config file", SPECS),
-    "replay": Command("See what it would do on a request log", _MODEL),
+    "replay": Command("See what it would do on a request log", (*_MODEL, "upstream_rate")),
     "explain": Command("Ask a running proxy why a URL is or is not cached", _ADMIN),
     "purge": Command("Purge a running proxy by URL, prefix, route or tag", _ADMIN),
 }
@@ -58,10 +58,12 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         for setting in command.settings:
             spec = SPECS[setting]
             text = spec.help + (f" (default: {spec.default})" if spec.default else "")
-            bare: dict[str, Any] = {"nargs": "?", "const": "true"} if spec.kind is SWITCH else {}
-            group.add_argument(
-                _flag(setting), metavar=spec.kind.metavar, help=text.replace("%", "%%"), **bare
-            )
+            flags, form = [_flag(setting)], dict[str, Any]()
+            if spec.kind is SWITCH:
+                form = {"nargs": "?", "const": "true"}
+            elif spec.kind is HEADER_LINES:
+                flags, form = [*flags, "--upstream-header"], {"action": "append"}
+            group.add_argument(*flags, metavar=spec.kind.metavar, help=text.replace("%", "%%"), **form)
     return parser
 
 
@@ -72,6 +74,8 @@ def _run(arguments: Sequence[str]) -> int:
         parser.print_help()
         return 2
     if unknown:
+        if getattr(args, "upstream_headers", None) and not unknown[0].startswith("--"):
+            raise UserError("--upstream-headers: put 'Name: value' in quotes")  # the stray word may be a key
         name = unknown[0].partition("=")[0]
         flags = map(_flag, COMMANDS[args.command].settings) if args.command else ()
         near = difflib.get_close_matches(name, [*flags, "--config"], n=1, cutoff=0.75)

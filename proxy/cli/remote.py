@@ -8,8 +8,6 @@ from proxy.config import Settings
 from proxy.config.files import admin_token
 from proxy.errors import UserError
 
-_EVERY_INTERFACE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
-
 
 def post(settings: Settings, path: str, body: dict[str, Any]) -> tuple[int, dict[str, Any]]:
     """Raises on a refusal. A 503 is returned, since it still says what was done."""
@@ -17,9 +15,7 @@ def post(settings: Settings, path: str, body: dict[str, Any]) -> tuple[int, dict
     headers = {"Content-Type": b"application/json"}
     if token:
         headers["Authorization"] = b"Bearer " + token.encode(errors="surrogateescape")
-    connection = http.client.HTTPConnection(
-        _EVERY_INTERFACE.get(admin.host, admin.host), admin.port, timeout=10
-    )
+    connection = http.client.HTTPConnection(admin.local.host, admin.port, timeout=10)
     try:
         connection.request("POST", path, json.dumps(body), headers)
         response = connection.getresponse()

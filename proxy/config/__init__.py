@@ -1,6 +1,25 @@
 """Settings: what they are, and how flags, variables and a YAML file become them."""
 
 from proxy.config.load import load
-from proxy.config.settings import Credentials, Mode, OriginTtl, Policy, RouteSettings, Settings
+from proxy.config.quantities import Rate
+from proxy.config.settings import (
+    AnonymousPrivate,
+    Credentials,
+    Mode,
+    OriginTtl,
+    Policy,
+    RouteSettings,
+    Settings,
+)
 
-__all__ = ["Credentials", "Mode", "OriginTtl", "Policy", "RouteSettings", "Settings", "load"]
+__all__ = [
+    "AnonymousPrivate",
+    "Credentials",
+    "Mode",
+    "OriginTtl",
+    "Policy",
+    "Rate",
+    "RouteSettings",
+    "Settings",
+    "load",
+]

@@ -1,20 +1,40 @@
 """Network addresses in settings. No message here repeats a URL, which may hold a password."""
 
+import base64
 import ipaddress
+import os
 import re
 from dataclasses import dataclass, field
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote, unquote_to_bytes, urlsplit
 
 _HOST_PORT = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*))(?::(\d{1,5}))?", re.ASCII)
+_UNIX = re.compile(r"unix:(?!\d+$)(.*)", re.IGNORECASE | re.DOTALL)  # unix:80 is a host and a port
+_LOOPBACK_OF = {"": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
+_LONGEST_SOCKET_PATH = 107  # sun_path, less its terminator
 
 
 @dataclass(frozen=True)
 class Address:
+    """A host and a port; every address, if the host is empty; or a unix socket, if there is a path."""
+
     host: str
     port: int
+    path: str = ""
 
     def __str__(self) -> str:
+        if self.path:
+            return f"unix:{self.path}"
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_every_address(self) -> bool:
+        """Of both families. `0.0.0.0` and `[::]` each name one family."""
+        return not self.host
+
+    @property
+    def local(self) -> "Address":
+        """Where a client on this host reaches a listener."""
+        return Address(_LOOPBACK_OF.get(self.host, self.host), self.port, self.path)
 
     @property
     def is_loopback(self) -> bool:
@@ -35,10 +55,32 @@ def host_and_port(text: str, default_port: int | None = None) -> Address:
     return Address(host, port)
 
 
+def _socket_address(path: str) -> Address:
+    """`path` is what follows `unix:`."""
+    path = path.removeprefix("//") if path.startswith("///") else path
+    if not path or path.startswith(("//", "@")) or path.endswith("/") or not path.isprintable():
+        raise ValueError("expected a socket's file, such as unix:/run/app.sock")
+    path = path if os.path.isabs(path) else os.path.abspath(path)
+    if len(os.fsencode(path)) > _LONGEST_SOCKET_PATH:
+        raise ValueError(f"a socket's path can be {_LONGEST_SOCKET_PATH} bytes long at most")
+    return Address("localhost", 80, path)
+
+
+def tcp_address(text: str) -> Address:
+    """A bare port is on loopback; `:PORT` is on every address."""
+    if _UNIX.fullmatch(text):
+        raise ValueError("expected HOST:PORT; only listen and upstream can be unix sockets")
+    if text.lower().startswith("https://"):
+        raise ValueError("bestby's listeners speak plain HTTP; write HOST:PORT")
+    text = re.sub(r"(?i)^(?:http|tcp)://", "", text).removesuffix("/")
+    if text.count(":") > 1 and "[" not in text:
+        raise ValueError("expected HOST:PORT, with an IPv6 address in brackets, such as [::1]:8080")
+    return host_and_port(f"127.0.0.1:{text}" if text.isdigit() else text.removeprefix("*"))
+
+
 def listen_address(text: str) -> Address:
-    """A bare port is on loopback; `:PORT` is on every interface."""
-    address = host_and_port(f"127.0.0.1:{text}" if text.isdigit() else text)
-    return Address(address.host or "0.0.0.0", address.port)
+    unix = _UNIX.fullmatch(text)
+    return _socket_address(unix[1]) if unix else tcp_address(text)
 
 
 @dataclass(frozen=True)
@@ -49,22 +91,75 @@ class UpstreamUrl:
 
     @property
     def authority(self) -> str:
+        """What the Host header says."""
+        if self.address.path:
+            return self.address.host
         return str(self.address).removesuffix(":443" if self.tls else ":80")
 
+    @property
+    def origin(self) -> str:
+        """How the upstream's own links to itself start."""
+        return f"{'https' if self.tls else 'http'}://{self.authority}"
+
     def __str__(self) -> str:
-        return f"{'https' if self.tls else 'http'}://{self.authority}{self.base}"
+        """Redis keys are derived from this, so it must not change."""
+        if self.address.path:
+            return f"http://{self.address}:{self.base}".removesuffix(":")
+        return self.origin + self.base
+
+
+def _base_path(text: str) -> str:
+    if "?" in text or "#" in text:
+        raise ValueError("the URL may have a base path, but no credentials, query or fragment")
+    if not re.fullmatch(r"[!-~]*", text):
+        raise ValueError("the URL holds a space or a non-ASCII character; percent-encode it")
+    return text.rstrip("/")
 
 
 def upstream_url(text: str) -> UpstreamUrl:
-    parts = urlsplit(text)
+    """An http(s) URL, or a unix socket as nginx spells it: `http://unix:/run/app.sock:/v2`."""
+    if unix := re.fullmatch(r"(?i)(?:http://unix:(?=[/.])|unix:)([^:]*)(?::(/.*)?)?", text):
+        return UpstreamUrl(False, _socket_address(unix[1]), _base_path(unix[2] or ""))
+    if unix := re.fullmatch(r"(?i)http\+unix://([^/]+)(.*)", text):
+        return UpstreamUrl(False, _socket_address(unquote(unix[1])), _base_path(unix[2]))
+    if re.match(r"(?i)(?:https?://)?unix:(?!\d)", text):
+        raise ValueError("write a socket as unix:/run/app.sock or unix:/run/app.sock:/base; it takes no TLS")
+    try:
+        parts = urlsplit(text)
+    except ValueError:  # whose message repeats the URL
+        raise ValueError("the URL's host is malformed") from None
     if parts.scheme not in ("http", "https") or not parts.hostname:
         raise ValueError("expected a URL that starts with http:// or https:// and names a host")
-    if "@" in parts.netloc or "?" in text or "#" in text:
-        raise ValueError("the URL may have a base path, but no credentials, query or fragment")
-    if not re.fullmatch(r"[!-~]+", text):
-        raise ValueError("the URL holds a space or a non-ASCII character; percent-encode it")
+    if "@" in parts.netloc:
+        raise ValueError("the URL may have a base path, but no credentials; put them in upstream_headers")
+    _base_path(text)
     tls = parts.scheme == "https"
-    return UpstreamUrl(tls, host_and_port(parts.netloc, 443 if tls else 80), parts.path.rstrip("/"))
+    return UpstreamUrl(tls, host_and_port(parts.netloc, 443 if tls else 80), _base_path(parts.path))
+
+
+@dataclass(frozen=True)
+class ProxyUrl:
+    """An egress proxy."""
+
+    address: Address
+    authorization: bytes | None = field(default=None, repr=False)  # the value of Proxy-Authorization
+
+    def __str__(self) -> str:
+        return f"http://{self.address}"
+
+
+def proxy_url(text: str) -> ProxyUrl:
+    scheme, _, rest = text.partition("://") if "://" in text else ("http", "", text)
+    user, _, host = rest.rpartition("@")
+    if scheme.lower() != "http":
+        raise ValueError("expected http://[USER:PASSWORD@]HOST:PORT; TLS and SOCKS to a proxy are not spoken")
+    address = host_and_port(host.removesuffix("/"))
+    if not address.host or not address.port:
+        raise ValueError("expected http://[USER:PASSWORD@]HOST:PORT")
+    if not user:
+        return ProxyUrl(address)
+    name, _, password = (unquote_to_bytes(os.fsencode(part)) for part in user.partition(":"))
+    return ProxyUrl(address, b"Basic " + base64.b64encode(name + b":" + password))
 
 
 @dataclass(frozen=True)

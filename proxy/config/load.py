@@ -11,7 +11,8 @@ import yaml
 from proxy import logs
 from proxy.config.settings import PROCESS_SPECS, ROUTE_SPECS, SPECS, RouteRule, RouteSettings, Settings
 from proxy.config.text import read_text
-from proxy.config.values import TEMPLATE, Kind
+from proxy.config.values import HEADER_LINES, TEMPLATE, Kind, Written
+from proxy.config.variables import expand
 from proxy.errors import UserError
 
 Values = dict[str, Any]
@@ -20,12 +21,14 @@ Values = dict[str, Any]
 _SERVICE_LINK = re.compile(r"_PORT(_\d+_.*)?$|_SERVICE_(HOST|PORT)")
 
 
-def load(flags: Mapping[str, str], environ: Mapping[str, str], path: str | None = None) -> Settings:
+def load(flags: Mapping[str, Written], environ: Mapping[str, str], path: str | None = None) -> Settings:
     path = path or environ.get("BESTBY_CONFIG")
-    values, routes = _from_file(path) if path else ({}, [])
-    values |= _from_environment(environ)
-    for name, text in flags.items():
-        values[name] = _parse(SPECS[name].kind, text, "--" + name.replace("_", "-"))
+    given = {
+        name: _parse(SPECS[name].kind, text, "--" + name.replace("_", "-"), environ)
+        for name, text in flags.items()
+    }
+    values, routes = _from_file(path, environ) if path else ({}, [])
+    values |= _from_environment(environ) | given
 
     defaults = _checked(RouteSettings(**{n: v for n, v in values.items() if n in ROUTE_SPECS}), "")
     rules = tuple(
@@ -39,9 +42,9 @@ def load(flags: Mapping[str, str], environ: Mapping[str, str], path: str | None 
     return Settings(**process, defaults=defaults, routes=rules)
 
 
-def _parse(kind: Kind, value: str | list[str], place: str) -> Any:
+def _parse(kind: Kind, value: Written, place: str, environ: Mapping[str, str]) -> Any:
     try:
-        return kind.read(value)
+        return kind.read(value, lambda text: expand(text, environ))
     except ValueError as error:
         raise UserError(f"{place}: {error}") from None
 
@@ -64,7 +67,7 @@ def _from_environment(environ: Mapping[str, str]) -> Values:
             continue
         if name in SPECS:
             if text.strip():
-                values[name] = _parse(SPECS[name].kind, text, variable)
+                values[name] = _parse(SPECS[name].kind, text, variable, environ)
         elif near := _nearest(name, SPECS):
             raise UserError(f"{variable} is not a setting; did you mean BESTBY_{near.upper()}?")
         else:
@@ -72,24 +75,27 @@ def _from_environment(environ: Mapping[str, str]) -> Values:
     return values
 
 
-def _from_file(path: str) -> tuple[Values, list[tuple[str, Values]]]:
+def _from_file(path: str, environ: Mapping[str, str]) -> tuple[Values, list[tuple[str, Values]]]:
     values: Values = {}
     routes: dict[str, Values] = {}
     root = _compose(path)
     for name, node, place in _members(root, path, [*SPECS, "routes"]) if root else ():
-        if name != "routes":
-            values[name] = _parse(SPECS[name].kind, _plain(node, place), place)
+        if name == "upstream_headers" and isinstance(node, yaml.MappingNode):
+            lines = [f"{_plain(key, place)}: {_plain(value, place)}" for key, value in node.value]
+            values[name] = _parse(HEADER_LINES, lines, place, environ)
+        elif name != "routes":
+            values[name] = _parse(SPECS[name].kind, _plain(node, place), place, environ)
         elif isinstance(node, yaml.SequenceNode):
             for item in node.value:
-                _add_route(routes, item, path)
+                _add_route(routes, item, path, environ)
         elif node.value:
             raise UserError(f"{place}: expected a list, each item starting with '- path: /...'")
     return values, list(routes.items())
 
 
-def _add_route(routes: dict[str, Values], item: yaml.Node, path: str) -> None:
+def _add_route(routes: dict[str, Values], item: yaml.Node, path: str, environ: Mapping[str, str]) -> None:
     overrides = {
-        name: _parse(TEMPLATE if name == "path" else SPECS[name].kind, _plain(node, place), place)
+        name: _parse(TEMPLATE if name == "path" else SPECS[name].kind, _plain(node, place), place, environ)
         for name, node, place in _members(item, path, [*ROUTE_SPECS, "path"])
     }
     template = overrides.pop("path", None)

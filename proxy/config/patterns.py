@@ -46,6 +46,20 @@ def path_template(text: str) -> re.Pattern[str]:
         raise ValueError(f"{text!r}: write a placeholder as {{name}} or *, and /** only at the end")
     if any(len(_PLACEHOLDER.findall(segment)) > 1 for segment in body.split("/")):
         raise ValueError(f"{text!r}: a segment takes one placeholder at most")
-    literals = (quote(part, safe="/%:@!$&'()+,;=~") for part in _PLACEHOLDER.split(body.rstrip("/")))
+    literals = (_quoted(part) for part in _PLACEHOLDER.split(body.rstrip("/")))
     pattern = "[^/]+".join(re.escape(part) for part in literals)
     return re.compile(pattern + ("/?" if body == text else "(?:/.*)?"), re.DOTALL)
+
+
+def path_values(template: str, path: str) -> dict[str, str]:
+    """What each `{name}` of a template stands for in a path that the template matches."""
+    values = {}
+    for pattern, segment in zip(template.split("/"), path.split("/"), strict=False):
+        if named := re.fullmatch(r"(.*)\{(\w+)\}(.*)", pattern):
+            before, after = (len(_quoted(named[group])) for group in (1, 3))
+            values[named[2]] = segment[before : len(segment) - after]
+    return values
+
+
+def _quoted(literal: str) -> str:
+    return quote(literal, safe="/%:@!$&'()+,;=~")

@@ -5,7 +5,9 @@ from enum import StrEnum
 from typing import Any
 
 from proxy.config import values as kinds
-from proxy.config.addresses import Address, RedisUrl, UpstreamUrl
+from proxy.config.addresses import Address, ProxyUrl, RedisUrl, UpstreamUrl
+from proxy.config.headers import UpstreamHeader
+from proxy.config.quantities import Rate
 
 
 class Mode(StrEnum):
@@ -23,6 +25,11 @@ class Policy(StrEnum):
 class Credentials(StrEnum):
     BYPASS = "bypass"
     PARTITION = "partition"
+    SHARE = "share"
+
+
+class AnonymousPrivate(StrEnum):
+    BYPASS = "bypass"
     SHARE = "share"
 
 
@@ -47,7 +54,7 @@ class Spec:
 
 def _setting(kind: kinds.Kind, default: str | None, help: str) -> Any:
     value = None if default is None else kind.read(default)
-    return field(default=value, metadata={"spec": Spec(kind, default, help)})
+    return field(default=value, repr=kind is not kinds.SECRET, metadata={"spec": Spec(kind, default, help)})
 
 
 @dataclass(frozen=True)
@@ -64,10 +71,24 @@ class RouteSettings:
     origin_ttl: OriginTtl = _setting(kinds.choice(OriginTtl), "trust", "What a stated lifetime counts for")
     stale_if_error: float = _setting(kinds.DURATION, "5m", "How long expired content covers for a failure")
     ignore: tuple[str, ...] = _setting(kinds.JSON_PATHS, "", "JSON fields that do not count as a change")
+    ignore_headers: tuple[str, ...] = _setting(
+        kinds.HEADERS, "", "Response headers that do not count as a change"
+    )
     credentials: Credentials = _setting(kinds.choice(Credentials), "bypass", "How credentials are cached")
     credential_headers: tuple[str, ...] = _setting(kinds.HEADERS, "", "More headers that are credentials")
     harmless_headers: tuple[str, ...] = _setting(kinds.HEADERS, "", "More headers that select no entry")
     key_headers: tuple[str, ...] = _setting(kinds.HEADERS, "", "Headers that always select the entry")
+    shareable_headers: tuple[str, ...] = _setting(
+        kinds.HEADERS, "", "Response headers that look like tokens, but are the same for everyone"
+    )
+    drop_cookies: tuple[str, ...] = _setting(
+        kinds.COOKIES, "", "Cookies that are left out of a stored response, instead of forbidding its storage"
+    )
+    anonymous_private: AnonymousPrivate = _setting(
+        kinds.choice(AnonymousPrivate),
+        "bypass",
+        "How private answers to requests without credentials are cached",
+    )
     query_sort: bool = _setting(kinds.SWITCH, "false", "Sort query parameters by name in the key")
     query_drop: tuple[str, ...] = _setting(kinds.PARAMETERS, "", "Query parameters left out of the key")
     client_cache_control: str = _setting(
@@ -77,6 +98,10 @@ class RouteSettings:
         kinds.STATUSES, "200,203,204,300,301,308,404,410", "Statuses that may get a learned TTL"
     )
     post: Post = _setting(kinds.choice(Post), "bypass", "Cache POST requests, keyed by their body")
+    # None: a write expires the usual family of its path. Empty: `none` was written.
+    invalidates: tuple[str, ...] | None = _setting(
+        kinds.PATHS_OR_NONE, None, "Other paths that a write expires, or none"
+    )
 
 
 @dataclass(frozen=True)
@@ -90,13 +115,20 @@ class Settings:
     """The whole process's settings."""
 
     upstream: UpstreamUrl | None = _setting(kinds.UPSTREAM, None, "The API to cache; may have a base path")
-    listen: Address = _setting(kinds.ADDRESS, "127.0.0.1:8080", "Where clients connect")
+    listen: Address = _setting(kinds.LISTENER, "127.0.0.1:8080", "Where clients connect")
     admin: Address = _setting(kinds.ADDRESS, "127.0.0.1:9180", "Where metrics, health and purges are served")
-    admin_token: str | None = _setting(kinds.TEXT, None, "The admin listener's bearer token")
+    admin_token: str | None = _setting(kinds.SECRET, None, "The admin listener's bearer token")
     admin_token_file: str | None = _setting(kinds.FILE, None, "A file that holds that token")
 
     preserve_host: bool = _setting(kinds.SWITCH, "false", "Forward the client's Host, and key by it")
     proxy_headers: bool = _setting(kinds.SWITCH, "true", "Append to Via and X-Forwarded-For")
+    upstream_rate: Rate | None = _setting(
+        kinds.RATE, None, "The most calls that all instances together make, such as 600/m"
+    )
+    upstream_headers: tuple[UpstreamHeader, ...] = _setting(
+        kinds.HEADER_LINES, "", "Headers sent to the upstream in place of the client's"
+    )
+    upstream_proxy: ProxyUrl | None = _setting(kinds.PROXY, None, "An egress proxy, reached by CONNECT")
     upstream_ca: str | None = _setting(kinds.FILE, None, "Authorities to trust instead of the system's")
     upstream_cert: str | None = _setting(kinds.FILE, None, "A client certificate for the upstream")
     upstream_key: str | None = _setting(kinds.FILE, None, "Its key, if that is a separate file")

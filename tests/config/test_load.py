@@ -13,15 +13,6 @@ from proxy.errors import UserError
 EXAMPLES = sorted((Path(__file__).parents[2] / "config").glob("*.yaml"))
 
 
-@pytest.fixture
-def read(tmp_path):
-    def from_text(text, flags=None, environ=None):
-        (path := tmp_path / "c.yaml").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return load(flags or {}, environ or {}, str(path))
-
-    return from_text
-
-
 def test_flags_beat_variables_which_beat_the_file(read):
     text = "budget: 1%\nmin_ttl: 1s\nmax_ttl: 1m\nroutes:\n- path: /a\n  min_ttl: 5s"
     settings = read(text, {"budget": "3%"}, {"BESTBY_BUDGET": "2%", "BESTBY_MIN_TTL": "2s"})
