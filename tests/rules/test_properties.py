@@ -5,7 +5,7 @@ import math
 
 from hypothesis import given
 from hypothesis import strategies as st
-from proxy.rules.sent import RequestReader
+from proxy.rules.request import RequestReader
 
 from proxy.config import load
 from proxy.rules import conditional, fingerprint, graphql
