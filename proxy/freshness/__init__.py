@@ -8,6 +8,19 @@ from proxy.freshness.history import History
 from proxy.freshness.hits import Action, HitRecord
 from proxy.freshness.learner import Learner, Plan
 from proxy.freshness.lease import Lease
-from proxy.freshness.virtual import Outcome, VirtualCache
+from proxy.freshness.scarcity import Scarcity
+from proxy.freshness.virtual import Need, Outcome, VirtualCache
 
-__all__ = ["Action", "Goal", "History", "HitRecord", "Learner", "Lease", "Outcome", "Plan", "VirtualCache"]
+__all__ = [
+    "Action",
+    "Goal",
+    "History",
+    "HitRecord",
+    "Learner",
+    "Lease",
+    "Need",
+    "Outcome",
+    "Plan",
+    "Scarcity",
+    "VirtualCache",
+]

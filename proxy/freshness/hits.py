@@ -7,6 +7,7 @@ from enum import Enum
 from proxy.freshness import xfetch
 from proxy.freshness.audits import Audits, hits_until_audit
 from proxy.freshness.hazard import Forecast
+from proxy.freshness.scarcity import Scarcity
 from proxy.freshness.waves import Wave, Waves
 
 FREE_HITS = 2  # a copy's first hits never cause an upstream call
@@ -20,6 +21,7 @@ class Action(Enum):
     NONE = 0
     EARLY = 1  # serve it, and refresh in the background
     AUDIT = 2  # the same, to measure staleness
+    EXPIRED = 3  # do not serve it: the response has been withdrawn before its TTL
 
 
 _NONE = Action.NONE
@@ -39,7 +41,7 @@ class HitRecord:
             "forecast",
             "foretold",
         ),
-        *("hits", "last", "level", "refreshing", "ttl", "unwarned"),
+        *("hits", "last", "level", "refreshing", "ttl", "unwarned", "_scarcity"),
     )
 
     def __init__(
@@ -48,6 +50,7 @@ class HitRecord:
         waves: Waves,
         audits: Audits,
         rng: random.Random,
+        scarcity: Scarcity,
         *,
         born: float,
         now: float,
@@ -59,7 +62,7 @@ class HitRecord:
         level: float | None,
     ) -> None:
         self.forecast, self.affinity = forecast, forecast.history.affinity
-        self._budget = budget
+        self._budget, self._scarcity = budget, scarcity
         self._price = price  # the stale responses that an upstream call is worth
         self.born, self.ttl = born, ttl
         self.level = level  # of the feedback; None if the upstream stated the lifetime
@@ -75,6 +78,9 @@ class HitRecord:
         self._heeded = waves.count - bool(waves.between(born, now))
 
     def hit(self, age: float) -> Action:
+        """Count a hit, unless the answer is EXPIRED."""
+        if self._heeded != self._waves.count and self.withdrawn(age):
+            return Action.EXPIRED
         self.hits += 1
         self.ages += age
         self.last = age
@@ -82,9 +88,21 @@ class HitRecord:
             return _NONE
         return self._decide(age)
 
+    def count(self, age: float) -> None:
+        """Count a response that is served whatever the model says, as when no call can be made."""
+        self.hits += 1
+        self.ages += age
+        self.last = age
+
+    def withdrawn(self, age: float) -> bool:
+        """Whether a response that is within its learned TTL must no longer be served."""
+        if self.level is None or age >= self.ttl or self._scarcity.binds:
+            return False
+        return self._waves.chance(self.born, math.inf, self.affinity) > max(4 * self._budget, 0.5)
+
     def _decide(self, age: float) -> Action:
         alarmed = self._heeded != self._waves.count and self._heed_waves(age)
-        if self.hits <= FREE_HITS or self.refreshing:
+        if self.hits <= FREE_HITS or self.refreshing or self._scarcity.binds:
             return _NONE
         if self.hits >= self._audit_at:
             self._audit_at = math.inf

@@ -39,4 +39,4 @@ def test_the_first_two_hits_never_cause_a_call():
             copy = route.open(History(), ttl=1, age=0, fetch_time=0.3, now=0)
             assert (copy.hit(age), copy.hit(age)) == (Action.NONE, Action.NONE)
             third.add(copy.hit(age))
-    assert third == set(Action)
+    assert third == {Action.NONE, Action.EARLY, Action.AUDIT}
