@@ -7,7 +7,6 @@ import argparse
 import math
 import random
 import statistics
-import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,11 +16,11 @@ from matplotlib.figure import Figure
 
 from benchmarks.model_workloads import DAY, WORKLOADS
 from proxy.config import Policy, RouteSettings, Settings
-from proxy.replay.log import Log, Row
+from proxy.replay.log import Log
 from proxy.replay.plot import draw_baselines
+from proxy.replay.recorder import record
 from proxy.replay.report import Report, report_of
-from proxy.replay.simulation import Simulation
-from proxy.replay.tape import Tape
+from proxy.replay.rows import Row
 
 MAX_TTL = 30 * DAY
 
@@ -29,22 +28,19 @@ MAX_TTL = 30 * DAY
 def rows_of(source: str, count: int, seed: int) -> Iterator[Row]:
     if source in WORKLOADS:
         yield from (
-            (at, key, str(version)) for at, key, version in WORKLOADS[source](random.Random(seed), count)
+            Row(at, key, str(version)) for at, key, version in WORKLOADS[source](random.Random(seed), count)
         )
     else:
-        with open(source, "rb") as file:
-            yield from Log(file, source)
+        yield from Log([source])
 
 
 def replay(rows: Iterator[Row], policy: Policy, budget: float, axes: Axes | None) -> Report:
     """With `axes`, it draws the baselines' curves too."""
     settings = Settings(defaults=RouteSettings(budget=budget, policy=policy, max_ttl=MAX_TTL))
-    with tempfile.TemporaryFile() as scratch:
-        simulation = Simulation(settings, Tape(scratch))
-        simulation.run(rows)
-        report = report_of(simulation, 0, MAX_TTL, lambda: None)
+    with record(rows, settings) as tape:
+        report = report_of(tape)
         if axes is not None:
-            draw_baselines(axes, report, simulation.tape, MAX_TTL)
+            draw_baselines(axes, report, tape)
     return report
 
 

@@ -1,202 +1,173 @@
-"""Reads a request log: CSV or JSON Lines, plain or gzipped, as programs and spreadsheets save them."""
+"""Reads the files of one log as rows in order of time, and notes what a user should know of the reading."""
 
-import codecs
-import csv
-import gzip
-import io
-import itertools
-import math
-import re
-import zlib
-from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
-from operator import itemgetter
-from typing import BinaryIO, cast
+import os
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import BinaryIO
 
-import orjson
-
-from proxy.config.text import open_text
 from proxy.errors import UserError
+from proxy.replay import formats
+from proxy.replay.fields import BLANKS, OWN, status_of
+from proxy.replay.lines import LARGEST_FILE, lines_of, too_large
+from proxy.replay.rows import NO_ANSWER, Cells, LineError, Row
+from proxy.replay.spool import Item, Spool, in_order
+from proxy.replay.times import OrderUnknown, Times
 
-Row = tuple[float, str, str]  # time, key, version
-_Numbered = tuple[float, int, str, str]
-
-_COLUMNS = ("time", "key", "version")
-_DELIMITERS = ",;\t|"
-_MOST_PREAMBLE = 20  # lines of titles and notes above the header
-_SORTED_ROWS = 20_000  # rows are put in order within this distance
-_MOST_LATENESS = 60.0
-_LATEST_SECOND = 1e11  # the year 5138
-_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
-_LATIN_1 = "bestby-latin-1"
-
-
-def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
-    """Keys and versions are only compared, so the true legacy code page need not be known."""
-    fault = cast(UnicodeDecodeError, error)
-    return fault.object[fault.start : fault.end].decode("latin-1"), fault.end
-
-
-codecs.register_error(_LATIN_1, _as_latin_1)
+_PROGRESS_LINES = 8192
+_NO_VERSION = frozenset(("", "-", "null", "NULL", "None", "N/A", "#N/A", "\\N"))
+# Envoy, Apache, HAProxy and nginx each have their own way to say that no response was sent.
+_STATUSES = {"": 200, **dict.fromkeys(("0", "000", "-", "-1", "444", "499"), NO_ANSWER)}
+_STATUSES |= {str(status): status for status in range(100, 600) if str(status) not in _STATUSES}
+_NOT_WHOLE = (206, 304)
 
 
 class Log:
-    """Yields rows in order of time, once. `skipped` counts those that had no version."""
+    """Can be read once. `progress` is told of each further amount of bytes read."""
 
-    def __init__(self, stream: BinaryIO, name: str) -> None:
-        self._stream, self._name = stream, name
-        self.skipped = 0
+    def __init__(
+        self,
+        paths: Sequence[str],
+        fields: Mapping[str, str] | None = None,
+        time_format: str | None = None,
+        progress: Callable[[int], object] = lambda _: None,
+    ) -> None:
+        self._paths, self._fields, self._progress = paths, fields or {}, progress
+        self._times = Times(time_format)
+        self.name = paths[0] if len(paths) == 1 else "the log"
+        self.skipped = 0  # reads that had no version
+        self._versions: Counter[str] = Counter()  # rows, by what their version was taken from
+        self._readings: dict[str, None] = {}  # each file's format and fields, once each and in order
+        self._strays = 0  # lines that held no request
+        self._first_stray = ""
+        self._first_postponed = ""
 
     def __iter__(self) -> Iterator[Row]:
+        with tempfile.TemporaryFile() as scratch:
+            postponed = Spool(scratch)  # rows whose dates wait for another row to settle their order
+            parts = [self._file(path, postponed) for path in self._paths]
+            rows = map(Row._make, in_order([*parts, self._settled(postponed)], scratch))
+            first = row = next(rows, None)
+            if first is None or (self.skipped and not self._versions):
+                lack = " with a version; name a field with --field version=NAME or --field size=NAME"
+                raise UserError(f"{self.name} has no requests{lack if self.skipped else ''}")
+            yield first
+            for row in rows:
+                yield row
         try:
-            yield from self._in_order(self._rows())
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise UserError(f"{self._name}: the gzip data is damaged or cut short") from None
-        except UnicodeError:
-            raise UserError(f"{self._name}: the text is damaged or cut short; save it as UTF-8") from None
-        except OSError as error:
-            raise UserError(f"cannot read {self._name}: {error.strerror}") from None
+            self._times.check_span(first.time, (row or first).time)
+        except ValueError as error:
+            raise UserError(f"{self.name}: {error}") from None
 
-    def _fault(self, line: int, what: str) -> UserError:
-        return UserError(f"{self._name}: line {line}: {what}")
+    def notes(self) -> list[str]:
+        notes = [f"Read as {reading}." for reading in self._readings]
+        if self._times.order:
+            notes.append(f"Dates were read {self._times.order}.")
+        if sized := self._versions["size"]:
+            share = f" of {sized:,} responses" if len(self._versions) > 1 else ""
+            notes.append(
+                f"The size stood in for the version{share}. A change that keeps the size is missed, so true "
+                "staleness may be higher; a size that varies with compression counts as a change. "
+                "Log the ETag, or run --mode shadow, for exact figures."
+            )
+        if self._strays:
+            notes.append(f"Lines that held no request: {self._strays:,}, the first at {self._first_stray}.")
+        return notes
 
-    def _rows(self) -> Iterator[_Numbered]:
-        lines = self._lines()
-        for number, line in enumerate(itertools.islice(lines, _MOST_PREAMBLE), 1):
-            if line.startswith("PK\x03\x04"):
-                raise UserError(f"{self._name} is a workbook or a zip archive; save the log as CSV")
-            if line.lstrip().startswith("{"):
-                return self._json(itertools.chain([line], lines), number)
-            for delimiter in _DELIMITERS:
-                if set(_COLUMNS) <= set(header := _names(line, delimiter)):
-                    return self._csv(lines, number, header, delimiter)
-        raise self._fault(1, "expected a CSV header with time, key and version, or one JSON object a line")
-
-    def _lines(self) -> Iterator[str]:
-        buffered = io.BufferedReader(cast(io.RawIOBase, self._stream))
-        zipped = buffered.peek(2).startswith(b"\x1f\x8b")
-        text = open_text(cast(BinaryIO, gzip.GzipFile(fileobj=buffered)) if zipped else buffered)
-        cast(io.TextIOWrapper, text).reconfigure(errors=_LATIN_1)
-        return iter(text)
-
-    def _csv(
-        self, lines: Iterator[str], above: int, header: list[str], delimiter: str
-    ) -> Iterator[_Numbered]:
-        if twice := [name for name in _COLUMNS if header.count(name) > 1]:
-            raise self._fault(above, f"two columns are named {twice[0]}")
-        pick, width = itemgetter(*map(header.index, _COLUMNS)), len(header)
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        done = above
+    def _file(self, path: str, postponed: Spool) -> Iterator[Item]:
         try:
-            for cells in reader:
-                line, done = done + 1, above + reader.line_num
-                try:
-                    time, key, version = pick(cells)
-                    if done > line and "\n" in time + key + version:
-                        raise ValueError("a quote is not closed")
-                    if len(cells) > width and "".join(cells[width:]).strip():
-                        raise ValueError(f"{len(cells)} fields, but the header has {width}; quote the cell")
-                    if delimiter in time and _THOUSANDS.fullmatch(time):
-                        raise ValueError(f"the comma in the time {time!r} may mark thousands or decimals")
-                    row = _seconds(time), line, _key(key), version.strip()
-                except (IndexError, ValueError) as error:
-                    if _is_filler(cells):
-                        continue
-                    short = f"{len(cells)} fields, but the header has {width}"
-                    raise self._fault(line, short if isinstance(error, IndexError) else str(error)) from None
-                if row[3]:
-                    yield row
-                else:
-                    self.skipped += 1
-        except csv.Error as error:
-            raise self._fault(done + 1, f"not CSV ({error}); is a quote left open?") from None
+            with _open(path) as file:
+                detected = formats.detect(self._watched(lines_of(file, path), file), self._fields)
+                if detected is None:
+                    return
+                format, lines = detected
+                if reading := _reading(format):
+                    self._readings[reading] = None
+                yield from self._rows(format.read(lines), path, postponed)
+        except LineError as error:
+            raise UserError(f"{path}: line {error.line}: {error}") from None
 
-    def _json(self, lines: Iterable[str], first: int) -> Iterator[_Numbered]:
-        for line, text in enumerate(lines, first):
-            if not (text := text.strip(" \t\n\x1a\ufeff\xa0")):
+    def _watched(self, lines: Iterator[str], file: BinaryIO) -> Iterator[str]:
+        told, is_seekable = 0, file.seekable()
+        for number, line in enumerate(lines):
+            if not number % _PROGRESS_LINES and not file.closed:
+                position = file.tell() if is_seekable else told + len(line) * _PROGRESS_LINES
+                self._progress(position - told)
+                told = position
+            yield line
+
+    def _rows(self, lines: Iterator[Cells | int], path: str, postponed: Spool) -> Iterator[Item]:
+        seconds = self._times.seconds
+        for cells in lines:
+            if isinstance(cells, int):
+                self._strays += 1
+                self._first_stray = self._first_stray or f"line {cells} of {path}"
                 continue
+            line, time, target, written_method, written_status, written_version, size = cells
             try:
-                time, key, version = _fields(orjson.loads(text))
-                if version is None or version == "":
+                method = "GET" if written_method in BLANKS else written_method.upper()
+                status = (
+                    _STATUSES[written_status] if written_status in _STATUSES else status_of(written_status)
+                )
+                version = self._version(method, status, written_version, size)
+                is_success = 200 <= status < 300 or status == 304
+                if version == "" and (not target or (is_success and method in ("GET", "HEAD"))):
                     self.skipped += 1
-                    continue
-                row = _seconds(str(time)), line, _key(key), str(version).strip()
-            except orjson.JSONDecodeError as error:
-                raise self._fault(line, f"not a JSON object on one line ({error.msg})") from None
+                elif not target:
+                    raise ValueError("the key is empty; mend or delete the row")
+                else:
+                    yield seconds(time), target, version, method, status
+            except OrderUnknown:
+                self._first_postponed = self._first_postponed or f"{path}: line {line}: the date {time!r}"
+                postponed.add((time, target, version, method, status))
             except ValueError as error:
-                raise self._fault(line, str(error)) from None
-            yield row
+                raise LineError(line, str(error)) from None
 
-    def _in_order(self, rows: Iterator[_Numbered]) -> Iterator[Row]:
-        waiting: list[_Numbered] = []
-        clock = -math.inf
-        while True:
-            fresh = list(itertools.islice(rows, _SORTED_ROWS))
-            waiting = sorted(waiting + fresh)
-            ready = max(0, len(waiting) - _SORTED_ROWS) if fresh else len(waiting)
-            for time, line, key, version in waiting[:ready]:
-                if time > clock:
-                    clock = time
-                elif clock - time > _MOST_LATENESS:
-                    raise self._fault(line, f"{clock - time:,.0f} s before rows far above it; sort by time")
-                yield clock, key, version
-            if not fresh:
-                return
-            del waiting[:ready]
+    def _version(self, method: str, status: int, written: str, size: str) -> str | None:
+        """Empty if the row has none, and None if it is that of the response before."""
+        if written not in _NO_VERSION:
+            self._versions["field"] += 1
+            return written
+        if size == "":
+            return ""
+        if method == "HEAD" or status in _NOT_WHOLE:
+            return None
+        if (
+            size == "-" and status == 200
+        ):  # Apache writes it for 0, but others for a size that they do not know
+            return ""
+        self._versions["size"] += 1
+        return "0" if size == "-" else size
+
+    def _settled(self, postponed: Spool) -> Iterator[Item]:
+        for time, *rest in postponed:
+            try:
+                yield self._times.seconds(time), *rest
+            except OrderUnknown:
+                raise UserError(
+                    f"{self._first_postponed} may have its day or its month first, and no row settles it; "
+                    "add --time-format day-first, or --time-format month-first"
+                ) from None
 
 
-def _name(cell: str) -> str:
-    return cell.strip(" \t\n\"'#\ufeff\xa0").lower()
-
-
-def _names(line: str, delimiter: str) -> list[str]:
+def _open(path: str) -> AbstractContextManager[BinaryIO]:
+    if path == "-":
+        return nullcontext(sys.stdin.buffer)
     try:
-        return [_name(cell) for cell in next(csv.reader([line], delimiter=delimiter), [])]
-    except csv.Error:
-        return []
+        if os.path.getsize(path) > LARGEST_FILE:
+            raise too_large(path)
+        return open(path, "rb")
+    except OSError as error:
+        fix = f"; name its files, as in {path.rstrip('/')}/*" if isinstance(error, IsADirectoryError) else ""
+        raise UserError(f"cannot read {path}: {error.strerror}{fix}") from None
 
 
-def _is_filler(cells: list[str]) -> bool:
-    """A blank row, a comment, or the header again where files were joined."""
-    text = "".join(cells).strip(" \t\x1a\xa0")
-    return not text or text.startswith("#") or set(_COLUMNS) <= set(map(_name, cells))
-
-
-def _fields(record: object) -> tuple[object, object, object]:
-    if not isinstance(record, dict):
-        raise ValueError("not a JSON object")
-    try:
-        return record["time"], record["key"], record["version"]
-    except KeyError:
-        named = {_name(name): value for name, value in record.items()}
-    if missing := [name for name in _COLUMNS if name not in named]:
-        raise ValueError(f"no {missing[0]} field")
-    return named["time"], named["key"], named["version"]
-
-
-def _key(value: object) -> str:
-    if not isinstance(value, str | int) or not (key := str(value).strip()):
-        raise ValueError("the key is empty or not text")
-    return key
-
-
-def _seconds(text: str) -> float:
-    try:
-        seconds = float(text)
-    except ValueError:
-        seconds = _spelled_seconds(text.strip().lstrip("'"))
-    if abs(seconds) < _LATEST_SECOND:
-        return seconds
-    hint = "is too large; are these milliseconds?" if math.isfinite(seconds) else "is not a number"
-    raise ValueError(f"the time {text[:40]!r} {hint}")
-
-
-def _spelled_seconds(text: str) -> float:
-    """ISO 8601, in UTC unless it says otherwise; or seconds with a decimal comma."""
-    try:
-        if text[4:5] != "-" and "T" not in text:
-            return float(text.replace(",", "."))
-        moment = datetime.fromisoformat(text.upper().removesuffix(" UTC"))
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError):
-        raise ValueError(f"the time {text[:40]!r} is neither seconds nor ISO 8601") from None
+def _reading(format: formats.Format) -> str | None:
+    """How a file was read, unless that goes without saying."""
+    if not format.fields:
+        return f"an access log in {format.name}"
+    if all(format.fields.get(part) == part for part in OWN):
+        return None
+    return f"{format.name}, with " + ", ".join(f"{part}={name}" for part, name in format.fields.items())

@@ -1,11 +1,13 @@
 """Staleness against upstream calls. matplotlib is optional, and imported only here."""
 
+import shlex
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from proxy.errors import UserError
-from proxy.replay import baselines
-from proxy.replay.report import Report
+from proxy.replay.baselines import Baselines
+from proxy.replay.report import PolicyReport, Report
 from proxy.replay.tape import Tape
 
 if TYPE_CHECKING:
@@ -24,14 +26,16 @@ def check(path: str) -> None:
     try:
         import matplotlib  # noqa: F401
     except ImportError:
-        raise UserError("--plot needs matplotlib: pip install 'bestby[plot]'") from None
+        install = f"{shlex.quote(sys.executable)} -m pip install matplotlib"
+        raise UserError(f"--plot needs matplotlib: {install}") from None
 
 
-def draw_baselines(axes: "Axes", report: Report, tape: Tape, max_ttl: float) -> None:
-    fixed = [baselines.fixed_ttl(tape, report.best_fixed_ttl.ttl * times) for times in _AROUND]
-    by_age = [baselines.age_fraction(tape, report.best_age_fraction.fraction * x, max_ttl) for x in _AROUND]
+def draw_baselines(axes: "Axes", report: Report, tape: Tape) -> None:
+    baselines = Baselines(tape)
+    fixed = [baselines.fixed_ttl(report.best_fixed_ttl.ttl * times) for times in _AROUND]
+    by_age = [baselines.age_fraction(report.best_age_fraction.fraction * times) for times in _AROUND]
     for label, scores, style in (("fixed TTL", fixed, "-"), ("age fraction", by_age, "--")):
-        calls = [100 * (1 - (tape.rows - score.calls) / report.requests) for score in scores]
+        calls = [100 * score.calls / report.requests for score in scores]
         stale = [100 * score.stale / report.requests for score in scores]
         axes.plot(calls, stale, style, color="0.45", label=label)
     axes.set(xscale="log", xlabel="upstream calls, % of requests", ylabel="stale responses, %")
@@ -40,16 +44,21 @@ def draw_baselines(axes: "Axes", report: Report, tape: Tape, max_ttl: float) -> 
     axes.grid(alpha=0.25, which="both")
 
 
-def save(path: str, report: Report, tape: Tape, max_ttl: float) -> None:
+def save(path: str, report: Report, tape: Tape) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
-    draw_baselines(axes, report, tape, max_ttl)
-    calls = 100 * report.upstream_calls / report.requests
+    draw_baselines(axes, report, tape)
     axes.axhline(100 * report.budget, color="tab:red", linewidth=0.8, label="budget")
-    axes.plot(calls, 100 * report.stale_share, "o", color="tab:blue", label="bestby")
-    axes.plot(calls, 100 * report.reported_stale_share, "x", color="tab:orange", label="as it would report")
+    results: dict[str, Report | PolicyReport] = {**report.policies}
+    if report.quota or report.policy is None:
+        results[f"within {report.quota.rate}" if report.quota else "as set"] = report
+    for name, result in results.items():
+        calls = 100 * result.upstream_calls / report.requests
+        (dot,) = axes.plot(calls, 100 * result.stale_share, "o", label=f"bestby, {name}")
+        axes.plot(calls, 100 * result.reported_stale_share, "x", color=dot.get_color())
+    axes.plot([], [], "x", color="0.45", label="as it would report")
     axes.set_ylim(bottom=0)
     axes.legend()
     try:

@@ -1,22 +1,27 @@
-"""The result of a replay, as data and as text."""
+"""The result of a replay. Its fields are those of `bestby replay --json`."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
-from proxy.replay import baselines
-from proxy.replay.baselines import Score
-from proxy.replay.simulation import RouteScore, Simulation
+from proxy.config import Mode, Policy
+from proxy.config.quantities import Rate
+from proxy.replay.baselines import BUSY_SHARE, SQUID_FRACTION, STEPS, Baselines, Tuned
+from proxy.replay.simulation import RouteRun, Run, simulate
+from proxy.replay.tape import Tape, TapedRoute
 
-PASSES = 2 * baselines.STEPS + 1  # over the tape
-BUSY = 200  # requests, from which a key's own stale share means something
-_ROUTES_SHOWN = 12
+_RUN_PASSES = 20  # a run of the model takes about as long as this many passes of a baseline
+PASSES = 3 * STEPS + 1 + 2 * _RUN_PASSES  # without a rate limit
+
+_HEADROOMS = (1, 1.5, 3, 10)  # multiples of the mean rate, tried in turn for one that holds the budget
+_FEW_REFUSED = 0.001  # of the requests
 
 
 @dataclass(frozen=True)
 class RouteReport:
     route: str
-    policy: str | None
+    policy: str | None  # None where nothing is cached
     budget: float
     requests: int
     upstream_calls: int
@@ -39,120 +44,171 @@ class AgeFraction:
 
 
 @dataclass(frozen=True)
+class PolicyReport:
+    """With that policy on every route, and no rate limit."""
+
+    upstream_calls: int
+    stale_share: float
+    reported_stale_share: float
+    busy_keys_within_twice_budget: int
+    best_fixed_ttl: FixedTtl  # that keeps this policy's promise
+    busy_keys_kept_by_fixed_ttl: int
+
+
+@dataclass(frozen=True)
+class QuotaReport:
+    rate: str
+    refused: int
+    holds_budget: bool
+    fixed_ttl: FixedTtl | None  # that makes as many calls, if any makes so few
+    mean_rate_unlimited: str  # of the calls that bestby makes when nothing stops it
+    rate_for_budget: str | None  # None if no rate that was tried held it
+
+
+@dataclass(frozen=True)
 class Report:
+    """The top level is for the settings as they are given."""
+
     requests: int
     upstream_calls: int
     stale_share: float
     reported_stale_share: float
     budget: float  # the routes' budgets, weighted by their cacheable requests
+    uncacheable_requests: int
     skipped_rows: int
     seconds: float
     keys: int
     busy_keys: int
     busy_keys_within_twice_budget: int
-    best_fixed_ttl: FixedTtl
+    best_fixed_ttl: FixedTtl  # that holds the overall share to the budget
     age_fraction: AgeFraction
     best_age_fraction: AgeFraction
+    policy: str | None  # None if routes differ
+    policies: dict[str, PolicyReport]
+    quota: QuotaReport | None
     routes: list[RouteReport]
+    notes: list[str]
 
 
-def report_of(simulation: Simulation, skipped: int, max_ttl: float, passed: Callable[[], object]) -> Report:
-    """Sum up a finished simulation, and run the baselines. `passed` is called after each of their passes."""
-    routes, tape = _route_reports(simulation), simulation.tape
-    requests = sum(route.requests for route in routes)
-    allowed = sum(route.budget * route.requests for route in routes if route.policy)
+def report_of(
+    tape: Tape, skipped: int = 0, notes: Sequence[str] = (), passed: Callable[[int], object] = lambda _: None
+) -> Report:
+    """Run the model and the baselines. `passed` is told of the passes over the tape as they end."""
+    requests, rate, policy = tape.requests, tape.settings.upstream_rate, _common_policy(tape)
+    baselines = Baselines(tape, lambda: passed(1))
 
-    def watched(run: Callable[[float], Score], setting: float) -> Score:
-        score = run(setting)
-        passed()
-        return score
+    @cache
+    def run(policy: Policy | None, rate: Rate | None) -> Run:
+        result = simulate(tape, policy, rate)
+        passed(_RUN_PASSES)
+        return result
 
-    def figures(score: Score) -> tuple[float, int, float]:
-        return score.setting, score.calls + requests - tape.rows, score.stale / requests
-
-    fixed = partial(watched, partial(baselines.fixed_ttl, tape))
-    by_age = partial(watched, partial(baselines.age_fraction, tape, max_ttl=max_ttl))
-    busy = [key for key in simulation.keys.values() if key.requests >= BUSY]
+    policies = {
+        each.value: _policy_report(run(each, None), baselines.best_fixed_ttl(each), tape) for each in Policy
+    }
+    configured = run(policy, rate)
     return Report(
         requests=requests,
-        upstream_calls=sum(route.upstream_calls for route in routes),
-        stale_share=sum(route.stale for route in simulation.routes.values()) / requests,
-        reported_stale_share=sum(route.reported_stale_share * route.requests for route in routes) / requests,
-        budget=round(allowed / requests, 12),
+        upstream_calls=configured.score.calls,
+        stale_share=configured.score.stale / requests,
+        reported_stale_share=configured.reported_stale / requests,
+        budget=round(tape.allowed / requests, 12),
+        uncacheable_requests=requests - tape.reads,
         skipped_rows=skipped,
-        seconds=round(simulation.seconds, 3),
-        keys=len(simulation.keys),
-        busy_keys=len(busy),
-        busy_keys_within_twice_budget=sum(k.stale <= 2 * k.route.settings.budget * k.requests for k in busy),
-        best_fixed_ttl=FixedTtl(*figures(baselines.best(fixed, 0.01, 1e7, allowed))),
-        age_fraction=AgeFraction(*figures(by_age(baselines.SQUID_FRACTION))),
-        best_age_fraction=AgeFraction(*figures(baselines.best(by_age, 1e-4, 100, allowed))),
-        routes=routes,
+        seconds=round(tape.seconds, 3),
+        keys=tape.keys,
+        busy_keys=len(tape.busy),
+        busy_keys_within_twice_budget=configured.score.busy_keys_kept,
+        best_fixed_ttl=policies[Policy.POOLED].best_fixed_ttl,
+        age_fraction=AgeFraction(*_figures((SQUID_FRACTION, baselines.age_fraction(SQUID_FRACTION)), tape)),
+        best_age_fraction=AgeFraction(*_figures(baselines.best_age_fraction(), tape)),
+        policy=policy and policy.value,
+        policies=policies,
+        quota=_quota_report(tape, rate, partial(run, policy), baselines) if rate else None,
+        routes=_route_reports(tape, configured),
+        notes=[*notes, *_cautions(tape)],
     )
 
 
-def _route_reports(simulation: Simulation) -> list[RouteReport]:
-    heirs: dict[str, list[RouteScore]] = {}
-    for name, score in simulation.routes.items():
-        while name in simulation.successors:
-            name = simulation.successors[name]
-        heirs.setdefault(name, []).append(score)
+def _common_policy(tape: Tape) -> Policy | None:
+    policies = {route.settings.policy for route in tape.routes if route.reads} or {
+        tape.settings.defaults.policy
+    }
+    return policies.pop() if len(policies) == 1 else None
+
+
+def _figures(tuned: Tuned, tape: Tape) -> tuple[float, int, float]:
+    setting, score = tuned
+    return setting, score.calls, score.stale / tape.requests
+
+
+def _policy_report(run: Run, fixed: Tuned, tape: Tape) -> PolicyReport:
+    return PolicyReport(
+        upstream_calls=run.score.calls,
+        stale_share=run.score.stale / tape.requests,
+        reported_stale_share=run.reported_stale / tape.requests,
+        busy_keys_within_twice_budget=run.score.busy_keys_kept,
+        best_fixed_ttl=FixedTtl(*_figures(fixed, tape)),
+        busy_keys_kept_by_fixed_ttl=fixed[1].busy_keys_kept,
+    )
+
+
+def _quota_report(
+    tape: Tape, rate: Rate, run: Callable[[Rate | None], Run], baselines: Baselines
+) -> QuotaReport:
+    free, limited = run(None).score, run(rate)
+    # A limit is not blamed for what bestby misses without one.
+    most_stale = max(tape.allowed, free.stale)
+    promises_keys = _common_policy(tape) is Policy.PER_KEY
+    fewest_kept = min(BUSY_SHARE * len(tape.busy), free.busy_keys_kept) if promises_keys else 0
+
+    def holds(rate: Rate) -> bool:
+        score, is_served = run(rate).score, run(rate).refused <= _FEW_REFUSED * tape.requests
+        return is_served and score.stale <= most_stale and score.busy_keys_kept >= fewest_kept
+
+    mean = free.calls * rate.seconds / max(tape.seconds, rate.seconds)
+    tried = [Rate(math.ceil(headroom * mean), rate.seconds) for headroom in _HEADROOMS]
+    enough: Rate | None
+    if holds(rate):
+        enough = tried[0] if tried[0].calls < rate.calls and holds(tried[0]) else rate
+    else:
+        enough = next((each for each in tried if each.calls > rate.calls and holds(each)), None)
+    fixed = baselines.fixed_ttl_within(limited.score.calls)
+    return QuotaReport(
+        rate=str(rate),
+        refused=limited.refused,
+        holds_budget=holds(rate),
+        fixed_ttl=fixed and FixedTtl(*_figures(fixed, tape)),
+        mean_rate_unlimited=str(tried[0]),
+        rate_for_budget=str(enough) if enough else None,
+    )
+
+
+def _route_reports(tape: Tape, run: Run) -> list[RouteReport]:
+    heirs: dict[str, list[tuple[TapedRoute, RouteRun]]] = {}
+    for route, result in zip(tape.routes, run.routes, strict=True):
+        name = route.name
+        while name in tape.successors:
+            name = tape.successors[name]
+        heirs.setdefault(name, []).append((route, result))
     reports = []
-    for name, scores in heirs.items():
-        requests, settings = sum(score.requests for score in scores), scores[0].settings
+    for name, members in heirs.items():
+        requests, settings = sum(route.requests for route, _ in members), members[0][0].settings
         reports.append(
             RouteReport(
                 route=name,
-                policy=settings.policy.value if scores[0].learner else None,
+                policy=settings.policy.value if settings.mode in (Mode.LEARN, Mode.SHADOW) else None,
                 budget=settings.budget,
                 requests=requests,
-                upstream_calls=sum(score.calls for score in scores),
-                stale_share=sum(score.stale for score in scores) / requests,
-                reported_stale_share=sum(s.learner.stale_total for s in scores if s.learner) / requests,
+                upstream_calls=sum(result.calls for _, result in members),
+                stale_share=sum(result.stale for _, result in members) / requests,
+                reported_stale_share=sum(result.learner.stale_total for _, result in members) / requests,
             )
         )
     return sorted(reports, key=lambda report: -report.requests)
 
 
-def duration(seconds: float) -> str:
-    units = ((86400, "d"), (3600, "h"), (60, "min"))
-    size, unit = next((each for each in units if seconds >= 2 * each[0]), (1, "s"))
-    return f"{seconds / size:.3g} {unit}"
-
-
-def text_of(report: Report) -> str:
-    def row(name: str, result: Report | FixedTtl | AgeFraction) -> str:
-        calls = result.upstream_calls
-        shares = f"{calls / report.requests:>13.1%}{calls / fixed.upstream_calls:>10.2f}×"
-        return f"{name:<34}{calls:>14,}{shares}{result.stale_share:>9.2%}"
-
-    fixed = report.best_fixed_ttl
-    lines = [
-        f"{report.requests:,} requests for {report.keys:,} keys over {duration(report.seconds)}, "
-        f"with a budget of {100 * report.budget:.3g}%",
-        "",
-        f"{'':<34}{'upstream calls':>14}{'of requests':>13}{'vs fixed':>11}{'stale':>9}",
-        row("bestby", report),
-        row(f"best fixed TTL* ({duration(fixed.ttl)})", fixed),
-        row(f"Squid's age fraction ({report.age_fraction.fraction:.0%})", report.age_fraction),
-        row(f"best age fraction* ({report.best_age_fraction.fraction:.1%})", report.best_age_fraction),
-        "* chosen with hindsight, to just meet the budget",
-        "",
-        f"bestby's metrics would have reported {report.reported_stale_share:.2%} stale.",
-    ]
-    if report.busy_keys:
-        lines.append(
-            f"{report.busy_keys_within_twice_budget:,} of the {report.busy_keys:,} keys with {BUSY} or more "
-            "requests stayed within twice the budget."
-        )
-    if report.skipped_rows:
-        lines.append(f"Rows skipped for having no version: {report.skipped_rows:,}.")
-    if len(report.routes) > 1:
-        lines += ["", f"{'route':<34}{'requests':>14}{'calls':>13}{'budget':>11}{'stale':>9}"]
-        for route in report.routes[:_ROUTES_SHOWN]:
-            budget = f"{100 * route.budget:.3g}%" if route.policy else "uncached"
-            counts = f"{route.requests:>14,}{route.upstream_calls:>13,}"
-            lines.append(f"{route.route:<34}{counts}{budget:>11}{route.stale_share:>9.2%}")
-        if len(report.routes) > _ROUTES_SHOWN:
-            lines.append(f"and {len(report.routes) - _ROUTES_SHOWN} more, which --json lists")
-    return "\n".join(lines)
+def _cautions(tape: Tape) -> list[str]:
+    if tape.reads > tape.keys and not tape.changes:
+        return ["No response changed, except by a write, so this log cannot show any cache to be stale."]
+    return []

@@ -1,93 +1,69 @@
-"""Routes each row as the proxy would, and plays it through a virtual cache."""
+"""Plays a tape through the proxy's own model."""
 
 import random
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from proxy.config import Mode, RouteSettings, Settings
-from proxy.freshness import Learner, VirtualCache
-from proxy.replay.log import Row
-from proxy.replay.tape import Tape
-from proxy.rules.keys import normal_target
-from proxy.rules.paths import origin_form
-from proxy.rules.routes import Route, Router, goal_of
+from proxy.config import Policy
+from proxy.config.quantities import Rate
+from proxy.freshness import Learner, Need, VirtualCache
+from proxy.replay.baselines import Score, score_of
+from proxy.replay.quota import Quota
+from proxy.replay.tape import PASSED, Tape
+from proxy.rules.routes import goal_of
 
 _COUNT_EVERY = 256  # requests of a route
 
 
 @dataclass(slots=True)
-class RouteScore:
-    name: str
-    settings: RouteSettings
-    learner: Learner | None  # None where nothing is cached: a log holds no headers for `origin` to go by
-    requests: int = 0
+class RouteRun:
+    learner: Learner
+    reads: int = 0
     calls: int = 0
     stale: int = 0
 
 
-@dataclass(slots=True)
-class KeyScore:
-    number: int
-    route: RouteScore
-    requests: int = 0
-    stale: int = 0
+@dataclass(frozen=True)
+class Run:
+    routes: list[RouteRun]  # in the tape's order
+    score: Score
+    refused: int  # requests that found neither a call to spare nor anything to serve
+
+    @property
+    def reported_stale(self) -> float:
+        return sum(route.learner.stale_total for route in self.routes)
 
 
-class Simulation:
-    def __init__(self, settings: Settings, tape: Tape, seed: int = 0) -> None:
-        self.tape = tape  # of the rows on cached routes
-        self.routes: dict[str, RouteScore] = {}
-        self.keys: dict[str, KeyScore] = {}
-        self.successors: dict[str, str] = {}  # automatic routes that turned out to be identifiers
-        self.seconds = 0.0
-        self._router, self._rng = Router(settings), random.Random(seed)
-        self._targets: dict[str, KeyScore] = {}
+def simulate(tape: Tape, policy: Policy | None = None, rate: Rate | None = None, seed: int = 0) -> Run:
+    """With `policy` on every route, or else each route's own."""
+    rng, cache = random.Random(seed), VirtualCache()
+    quota = Quota(rate) if rate else None
+    scarcity, may_fetch = (quota.scarcity, quota.may_fetch) if quota else (None, None)
+    every = (replace(route.settings, policy=policy or route.settings.policy) for route in tape.routes)
+    routes = [RouteRun(Learner(goal_of(settings), rng, scarcity)) for settings in every]
+    stale_by_key, refused, now = [0] * (tape.keys + 1), 0, 0.0
 
-    def run(self, rows: Iterable[Row]) -> None:
-        cache, targets, record = VirtualCache(), self._targets, self.tape.add
-        first, now = None, 0.0
-        for now, target, version in rows:
-            if first is None:
-                first = now
-            key = targets.get(target) or self._place(target)
-            route = key.route
-            route.requests += 1
-            if route.learner is None:
+    for now, key, version, void, number in tape.play("time", "key", "version", "void", "route"):
+        route = routes[number]
+        if quota:
+            quota.arrive(key, now)
+        if key == PASSED:
+            if may_fetch and not may_fetch(Need.MISSING):
+                refused += 1
+            else:
                 route.calls += 1
-                continue
-            _, stale, fetched = cache.request(route.learner, key.number, version, now)
-            key.requests += 1
-            if stale:
-                key.stale += 1
-                route.stale += 1
-            if fetched:
-                route.calls += 1
-            if not route.requests % _COUNT_EVERY:
-                route.learner.count(_COUNT_EVERY, now)
-            record(now, key.number, version)
-        cache.clear(now)
-        self.seconds = 0.0 if first is None else now - first
-
-    def _place(self, target: str) -> KeyScore:
-        local = origin_form(target) or "/" + target
-        route = self._score(self._router.match(local.partition("?")[0]))
-        if retired := self._router.templates.retired:
-            self.successors.update(pair for pair in retired if pair[0] not in self._router.configured)
-            retired.clear()
-            self._targets.clear()
-        if route.learner is None:
-            key = KeyScore(-1, route)
-        else:
-            # Whole URLs keep their host: a log may cover several upstreams.
-            name = normal_target(target, route.settings)
-            key = self.keys.setdefault(name, KeyScore(len(self.keys), route))
-            key.route = route
-        self._targets[target] = key
-        return key
-
-    def _score(self, route: Route) -> RouteScore:
-        if route.name not in self.routes:
-            cached = route.settings.mode in (Mode.LEARN, Mode.SHADOW)
-            learner = Learner(goal_of(route.settings), self._rng) if cached else None
-            self.routes[route.name] = RouteScore(route.name, route.settings, learner)
-        return self.routes[route.name]
+            continue
+        if void:
+            cache.expire(key)
+        hit, stale, fetched = cache.request(route.learner, key, version, now, may_fetch=may_fetch)
+        if stale:
+            stale_by_key[key] += 1
+            route.stale += 1
+        if fetched:
+            route.calls += 1
+        elif not hit:
+            refused += 1
+        route.reads += 1
+        if not route.reads % _COUNT_EVERY:
+            route.learner.count(_COUNT_EVERY, now)
+    cache.clear(now)
+    return Run(routes, score_of(tape, sum(route.calls for route in routes), stale_by_key), refused)

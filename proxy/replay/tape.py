@@ -1,48 +1,83 @@
-"""A log boiled down to numbers in a temporary file, so that hindsight can rerun it in little memory."""
+"""A routed log, boiled down to numbers in a temporary file, so that it can be rerun in little memory."""
 
 import itertools
 from array import array
 from collections.abc import Iterator
-from typing import IO
+from dataclasses import dataclass
+from typing import IO, Any
+
+from proxy.config import RouteSettings, Settings
+
+BUSY = 200  # requests, from which a key's own stale share means something
+PASSED = 0  # the key of every request that no cache may answer
 
 _BLOCK = 16_384  # rows
+_COLUMNS = {
+    "time": "d",
+    "key": "i",
+    "version": "q",  # equal numbers are equal content
+    "void": "b",  # nothing stored may answer: a write has come since the key's last request
+    "modified": "d",  # when the version first appeared
+    "route": "i",
+}
+
+
+@dataclass(slots=True)
+class TapedRoute:
+    number: int
+    name: str
+    settings: RouteSettings
+    requests: int = 0
+    reads: int = 0  # the requests that a cache may answer
 
 
 class Tape:
-    """Rows of (time, key number, hash of the version, when that version appeared)."""
-
-    def __init__(self, file: IO[bytes]) -> None:
+    def __init__(self, settings: Settings, file: IO[bytes]) -> None:
+        self.settings = settings
+        self.routes: list[TapedRoute] = []
+        self.successors: dict[str, str] = {}  # automatic routes that turned out to be identifiers
+        self.keys = 0  # numbered from 1
+        self.busy: dict[int, float] = {}  # the stale responses that each busy key may have: twice its budget
+        self.changes = 0
+        self.seconds = 0.0
         self._file = file
-        self._times, self._marks = array("d"), array("q")
-        self._latest: list[tuple[str, float]] = []
-        self.rows = 0
+        self._block_sizes: list[int] = []
+        self._unwritten: list[tuple[float, int, int, bool, float, int]] = []
 
     @property
-    def keys(self) -> int:
-        return len(self._latest)
+    def requests(self) -> int:
+        return sum(route.requests for route in self.routes)
 
-    def add(self, time: float, key: int, version: str) -> None:
-        """Keys are numbered from 0, in order of first appearance."""
-        if key == len(self._latest):
-            self._latest.append((version, time))
-        elif self._latest[key][0] != version:
-            self._latest[key] = (version, time)
-        self._times.extend((time, self._latest[key][1]))
-        self._marks.extend((key, hash(version)))
-        self.rows += 1
-        if not self.rows % _BLOCK:
-            self._file.write(self._times.tobytes() + self._marks.tobytes())
-            del self._times[:], self._marks[:]
+    @property
+    def reads(self) -> int:
+        return sum(route.reads for route in self.routes)
 
-    def __iter__(self) -> Iterator[tuple[float, int, int, float]]:
-        """Only once every row has been added."""
-        return itertools.chain.from_iterable(
-            zip(times[::2], marks[::2], marks[1::2], times[1::2], strict=True)
-            for times, marks in self._blocks()
-        )
+    @property
+    def allowed(self) -> float:
+        """The stale responses that the routes' budgets come to."""
+        return sum(route.settings.budget * route.reads for route in self.routes)
 
-    def _blocks(self) -> Iterator[tuple["array[float]", "array[int]"]]:
+    def add(self, row: tuple[float, int, int, bool, float, int]) -> None:
+        self._unwritten.append(row)
+        if len(self._unwritten) == _BLOCK:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._unwritten:
+            for code, column in zip(_COLUMNS.values(), zip(*self._unwritten, strict=True), strict=True):
+                self._file.write(array(code, column))
+            self._block_sizes.append(len(self._unwritten))
+            self._unwritten.clear()
+
+    def play(self, *columns: str) -> Iterator[tuple[Any, ...]]:
+        """One pass at a time, and only after the last `flush`."""
+        blocks = (zip(*(block[name] for name in columns), strict=True) for block in self._blocks())
+        return itertools.chain.from_iterable(blocks)
+
+    def _blocks(self) -> Iterator[dict[str, "array[Any]"]]:
         self._file.seek(0)
-        for _ in range(self.rows // _BLOCK):
-            yield array("d", self._file.read(16 * _BLOCK)), array("q", self._file.read(16 * _BLOCK))
-        yield self._times, self._marks
+        for size in self._block_sizes:
+            block = {name: array(code) for name, code in _COLUMNS.items()}
+            for column in block.values():
+                column.fromfile(self._file, size)
+            yield block

@@ -1,4 +1,3 @@
-import json
 import random
 import sys
 
@@ -6,26 +5,6 @@ import pytest
 
 from benchmarks.model_workloads import poisson
 from proxy.cli.main import main
-
-
-@pytest.fixture
-def log(tmp_path):
-    def write(rows):
-        (path := tmp_path / "log.csv").write_text(
-            "time,key,version\n" + "".join(f"{t},{k},{v}\n" for t, k, v in rows)
-        )
-        return str(path)
-
-    return write
-
-
-@pytest.fixture
-def replay(capsys):
-    def run(*arguments):
-        assert main(["replay", *map(str, arguments), "--json"]) == 0
-        return json.loads(capsys.readouterr().out)
-
-    return run
 
 
 def test_pooled_beats_hindsight_within_the_budget(log, replay):
@@ -91,7 +70,7 @@ def test_text_and_plot(log, capsys, tmp_path):
         ([("x", "/a", 1)], [], "line 2"),
         ([], ["--plot", "p.bmp"], "must end in"),
         ([], ["--plot", "nowhere/p.png"], "no directory"),
-        ([], ["--plot", "p.png"], "bestby[plot]"),
+        ([], ["--plot", "p.png"], f"{sys.executable} -m pip install matplotlib"),
     ],
 )
 def test_a_mistake_gets_one_line(log, capsys, monkeypatch, rows, options, message):

@@ -1,26 +1,24 @@
+import bz2
 import gzip
-import io
+import lzma
 
 import pytest
 
 from proxy.errors import UserError
-from proxy.replay.log import Log
+from proxy.replay.lines import zstd
+from proxy.replay.rows import Row
 
 CSV = "time,key,version\n60,/a,x\n61.5,/b?q=é,y\n"
 JSON = (
     '{"time": 60, "key": "/a", "version": "x"}\n{"time": "61.5", "key": "/b?q=é", "version": "y", "n": 1}\n'
 )
-ROWS = [(60, "/a", "x"), (61.5, "/b?q=é", "y")]
-
-
-def log_of(data):
-    return Log(io.BytesIO(data if isinstance(data, bytes) else data.encode()), "log")
+ROWS = [Row(60, "/a", "x"), Row(61.5, "/b?q=é", "y")]
 
 
 @pytest.mark.parametrize("text", [CSV, JSON])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_encodings_and_gzip(text, encoding, pack):
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress, zstd.compress])
+def test_encodings_and_compressions(log_of, text, encoding, pack):
     assert list(log_of(pack(text.replace("\n", "\r\n").encode(encoding)))) == ROWS
 
 
@@ -34,18 +32,18 @@ def test_encodings_and_gzip(text, encoding, pack):
         "time,key,version\n61.5,/b?q=é,y\n# joined\ntime,key,version\n1970-01-01 00:01,/a,x\n",
     ],
 )
-def test_logs_as_people_save_them(text):
+def test_logs_as_people_save_them(log_of, text):
     assert list(log_of(text)) == ROWS
 
 
-def test_a_legacy_code_page_keeps_keys_apart():
+def test_a_legacy_code_page_keeps_keys_apart(log_of):
     assert list(log_of(JSON.encode("cp1252"))) == ROWS
     rows = list(log_of("time,key,version\n1,/é,x\n2,/è,x\n3,/é,x\n".encode("cp1252")))
     assert rows[0][1] == rows[2][1] != rows[1][1]
 
 
 @pytest.mark.parametrize("text", [CSV + "62,/c,\n", JSON + '{"time": 62, "key": null, "version": null}\n'])
-def test_rows_without_a_version_are_counted(text):
+def test_rows_without_a_version_are_counted(log_of, text):
     log = log_of(text)
     assert (list(log), log.skipped) == (ROWS, 1)
 
@@ -54,7 +52,7 @@ def test_rows_without_a_version_are_counted(text):
     ("data", "message"),
     [
         (CSV + "\nsoon,/c,z\n", "line 5: the time 'soon' is neither"),
-        (CSV + "01/02/2024,/c,z\n", "line 4: the time '01/02/2024' is neither"),
+        (CSV + "01/02/2024,/c,z\n", "line 4: the date '01/02/2024' may have its day or its month first"),
         (CSV + "nan,/c,z\n", "line 4: the time 'nan' is not a number"),
         (CSV + "1700000000000,/c,z\n", "line 4: .* milliseconds"),
         (CSV + "62,/c\n", "line 4: 2 fields"),
@@ -65,22 +63,21 @@ def test_rows_without_a_version_are_counted(text):
         (JSON + '{"time": 62\n', "line 3: not a JSON object"),
         (JSON + "[1]\n", "line 3: not a JSON object"),
         (JSON + '{"time": 62, "key": "/c"}\n', "line 3: no version"),
-        ("when,url,etag\n1,/a,x\n", "line 1: expected a CSV header"),
-        (b"", "line 1: expected"),
+        ("when,url,etag\n1,/a,x\n", "line 1: no time field among when, url, etag; .* --field time=NAME"),
+        ("some,other,table\n1,/a,x\n", "line 1: expected a CSV header"),
+        (b"", "has no requests"),
         (b"PK\x03\x04\x14\x00", "workbook"),
         (gzip.compress(CSV.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
-def test_a_fault_is_named(data, message):
+def test_a_fault_is_named(log_of, data, message):
     with pytest.raises(UserError, match=message):
         list(log_of(data))
 
 
-def test_disorder_is_mended_until_it_is_gross(monkeypatch):
-    monkeypatch.setattr("proxy.replay.log._SORTED_ROWS", 10)
-    text = "time,key,version\n" + "".join(f"{n ^ 3},/a,x\n" for n in range(200))
-    assert [row[0] for row in log_of(text)] == list(range(200))
-    times = [row[0] for row in log_of(text + "150,/a,x\n")]
-    assert times == sorted(times)
-    with pytest.raises(UserError, match=r"line 202: .* sort by time"):
-        list(log_of(text + "5,/a,x\n"))
+def test_any_disorder_is_mended(log_of, monkeypatch):
+    monkeypatch.setattr("proxy.replay.spool._RUN", 10)
+    monkeypatch.setattr("proxy.replay.spool._BLOCK", 3)
+    times = [n ^ 3 for n in range(200)] + [150, 5]
+    text = "time,key,version\n" + "".join(f"{time},/a,x\n" for time in times)
+    assert [row.time for row in log_of(text)] == sorted(times)

@@ -1,0 +1,128 @@
+"""Logs with one JSON object a line, flat or nested."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import orjson
+
+from proxy.replay.fields import OWN, choose, plain_name
+from proxy.replay.records import assembler
+from proxy.replay.rows import Cells, LineError
+
+DEEPEST = 1024  # levels of nesting: orjson's own limit
+_DEEPEST_NAME = 8
+_PADDING = " \t\n\x1a\x1e\ufeff\xa0"
+
+Path = tuple[str, ...]
+
+
+@dataclass
+class JsonFormat:
+    fields: Mapping[str, str]
+    paths: list[Path]  # of the fields
+    first_line: int
+    is_access_log_of_bestby: bool
+    name: str = "JSON Lines"
+
+    @classmethod
+    def starting_at(cls, head: Sequence[str], index: int, stated: Mapping[str, str]) -> Self | None:
+        """The first object of the head decides for all of it."""
+        if _object(head[index], index + 1) is None:
+            return None
+        if any(_object(line, 0) is not None for line in reversed(head[:index])):
+            return None
+        paths: dict[str, Path] = {}
+        samples: dict[str, list[str]] = {}
+        for number, line in enumerate(head[index:], index + 1):
+            for path, value in _members(_object(line, number) or {}):
+                name = ".".join(map(plain_name, path))
+                paths.setdefault(name, path)
+                if not isinstance(value, dict) or name in OWN or name in stated.values():
+                    samples.setdefault(name, []).append(_text(value, number))
+        fields = choose(samples, stated)
+        is_own = all(name in samples for name in (*OWN, "route", "result", "reason"))
+        return cls(fields, [paths[name] for name in fields.values()], index + 1, is_own)
+
+    def read(self, lines: Iterator[str]) -> Iterator[Cells | int]:
+        """A log that was made for replay must be sound. A server's may hold its other messages too."""
+        is_strict = all(self.fields.get(name) == name for name in OWN) and not self.is_access_log_of_bestby
+        assemble, paths = assembler(self.fields), self.paths
+        for number, line in enumerate(lines, 1):
+            record = _object(line, number)
+            if record is None:
+                if is_strict and number > self.first_line and line.strip(_PADDING):
+                    raise LineError(number, "not a JSON object on one line; mend or delete it")
+                if line.strip(_PADDING):
+                    yield number
+                continue
+            values = [_at(record, path) for path in paths]
+            if is_strict and None in values:
+                values = self._in_any_case(record, number)
+            texts = [value if type(value) is str else _text(value, number) for value in values]
+            cells = assemble(number, texts)
+            if self.is_access_log_of_bestby and isinstance(cells, tuple) and cells[5]:
+                cells = (*cells[:3], "GET", *cells[4:])  # shadow mode gives a POST a version if it is a read
+            yield cells
+
+    def _in_any_case(self, record: dict[str, Any], number: int) -> list[object]:
+        named = {plain_name(name): value for name, value in record.items()}
+        # A write or an error needs no version.
+        needed = OWN[:2] if "method" in self.fields or "status" in self.fields else OWN
+        if missing := [name for name in needed if name not in named]:
+            raise LineError(number, f"no {missing[0]} field; mend or delete the line")
+        names = self.fields.values()
+        return [named.get(name, _at(record, path)) for name, path in zip(names, self.paths, strict=True)]
+
+
+def unwrapped(lines: Iterator[str]) -> Iterator[str]:
+    """The lines that a container wrote, if these are the records that Docker keeps them in."""
+    first = next(lines, "")
+    lines = itertools.chain([first], lines)
+    if not first.startswith('{"log":"'):
+        return lines
+    return (str((_object(line, n) or {}).get("log", line)) for n, line in enumerate(lines, 1))
+
+
+def _object(line: str, number: int) -> dict[str, Any] | None:
+    """The object that ends a line. A syslog or a container runtime may have put its own words first."""
+    start = line.find("{")
+    if start < 0:
+        return None
+    try:
+        record: dict[str, Any] = orjson.loads(line[start:].rstrip(_PADDING))
+    except orjson.JSONDecodeError as error:
+        if "depth" in error.msg or "recursion" in error.msg:
+            raise _too_deep(number) from None
+        return None
+    return record
+
+
+def _too_deep(number: int) -> LineError:
+    return LineError(number, f"nested deeper than the limit of {DEEPEST} levels; flatten or delete the line")
+
+
+def _members(record: dict[str, Any], above: Path = ()) -> Iterator[tuple[Path, object]]:
+    for name, value in record.items():
+        yield (*above, name), value
+        if isinstance(value, dict) and len(above) + 1 < _DEEPEST_NAME:
+            yield from _members(value, (*above, name))
+
+
+def _at(record: Any, path: Path) -> object:
+    try:
+        for name in path:
+            record = record[name]
+    except (KeyError, TypeError):
+        return None
+    return record
+
+
+def _text(value: object, number: int) -> str:
+    if isinstance(value, list) and len(value) == 1:  # as Caddy writes a header
+        value = value[0]
+    try:
+        return "" if value is None else str(value)
+    except RecursionError:
+        raise _too_deep(number) from None

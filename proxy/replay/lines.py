@@ -1,0 +1,91 @@
+"""The lines of a log file, whatever its compression and encoding."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, BinaryIO, cast
+
+from proxy.config.text import open_text
+from proxy.errors import UserError
+from proxy.replay.rows import LineError
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+LONGEST_LINE = 2**20  # characters
+MOST_LINES = 100_000_000
+LARGEST_FILE = 32 * 2**30  # bytes, once unpacked
+
+_COMPRESSIONS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+    b"\x28\xb5\x2f\xfd": zstd.open,
+}
+_NOT_LOGS = {  # by the offset and the bytes of their mark
+    (0, b"PK\x03\x04"): "a workbook or a zip archive; save the log as CSV, or unpack it",
+    (0, b"\xd0\xcf\x11\xe0"): "a workbook; save the log as CSV",
+    (257, b"ustar"): "a tar archive; unpack it, and name the logs in it",
+}
+_LATIN_1 = "bestby-latin-1"
+
+
+def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
+    """Keys and versions are only compared, so the true legacy code page need not be known."""
+    fault = cast(UnicodeDecodeError, error)
+    return fault.object[fault.start : fault.end].decode("latin-1"), fault.end
+
+
+codecs.register_error(_LATIN_1, _as_latin_1)
+
+
+def too_large(name: str) -> UserError:
+    limits = f"{LARGEST_FILE >> 30} GiB or {MOST_LINES:,} lines"
+    return UserError(f"{name} is larger than the limit of {limits}; replay a part of it")
+
+
+def lines_of(stream: BinaryIO, name: str) -> Iterator[str]:
+    size = 0
+    try:
+        text = _text(stream, name)
+        for number, line in enumerate(iter(partial(text.readline, LONGEST_LINE + 1), ""), 1):
+            if len(line) > LONGEST_LINE:
+                raise _too_long(number, line)
+            size += len(line)
+            if number > MOST_LINES or size > LARGEST_FILE:
+                raise too_large(name)
+            yield line
+    except UnicodeError:
+        raise UserError(f"{name}: the text is damaged or cut short; save it as UTF-8") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:
+        # gzip and bz2 report bad data as an OSError too, but with no cause from the system.
+        if cause := getattr(error, "strerror", None):
+            raise UserError(f"cannot read {name}: {cause}") from None
+        raise UserError(f"{name}: the compressed data is damaged or cut short; copy it again") from None
+
+
+def _too_long(number: int, line: str) -> LineError:
+    fix = "split a JSON array with jq -c '.[]'" if line.startswith("[") else "a log has one request a line"
+    return LineError(number, f"longer than the limit of {LONGEST_LINE >> 20} MiB; {fix}")
+
+
+def _text(stream: BinaryIO, name: str) -> io.TextIOWrapper:
+    data = io.BufferedReader(cast(io.RawIOBase, stream))
+    start = data.peek()
+    for mark, unpacked in _COMPRESSIONS.items():
+        if start.startswith(mark):
+            data = io.BufferedReader(unpacked(data))
+    for (offset, mark), what in _NOT_LOGS.items():
+        if data.peek().startswith(mark, offset):
+            raise UserError(f"{name} is {what}")
+    text = cast(io.TextIOWrapper, open_text(data))
+    text.reconfigure(errors=_LATIN_1)
+    return text

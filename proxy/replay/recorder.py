@@ -1,0 +1,158 @@
+"""Puts each row to the live proxy's rules, once for all the caches that will be tried on it."""
+
+import tempfile
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from proxy.config import Settings
+from proxy.config.settings import Post
+from proxy.replay.rows import Row
+from proxy.replay.tape import BUSY, PASSED, Tape, TapedRoute
+from proxy.rules.keys import normal_target
+from proxy.rules.paths import origin_form
+from proxy.rules.request import Request, RequestReader
+from proxy.rules.routes import Route, Router
+from proxy.rules.storing import Terms, is_error, judge
+
+_REMEMBERED = 100_000  # treatments
+_WHOLE = {206: 200, 304: 200}  # a cache fetches the whole response, and makes these from it
+
+
+@dataclass(slots=True)
+class _Key:
+    number: int
+    route: TapedRoute
+    scopes: tuple[Hashable, ...]  # a write to any of them expires it
+    writes_seen: int
+    requests: int = 0
+    status: int = 0
+    content: str | None = None  # None until a row shows it
+    version: int = 0
+    modified: float = 0.0
+    # Content that was first met without being shown, and the version that it was given then.
+    adopted: tuple[str, int] | None = None
+
+
+class _Treatment(NamedTuple):
+    route: TapedRoute
+    key: _Key | None  # None if it goes upstream whatever is stored
+    expires: tuple[Hashable, ...] = ()
+
+
+@contextmanager
+def record(rows: Iterable[Row], settings: Settings) -> Iterator[Tape]:
+    with tempfile.TemporaryFile() as scratch:
+        tape = Tape(settings, scratch)
+        _Recorder(tape).record(rows)
+        yield tape
+
+
+class _Recorder:
+    def __init__(self, tape: Tape) -> None:
+        self._tape = tape
+        self._reader = RequestReader(tape.settings, Router(tape.settings))
+        self._routes: dict[str, TapedRoute] = {}
+        self._keys: dict[str, _Key] = {}
+        self._treatments: dict[tuple[str, str, int], _Treatment] = {}
+        self._writes = 0
+        self._last_writes: dict[Hashable, int] = {}  # by scope
+
+    def record(self, rows: Iterable[Row]) -> None:
+        tape, treatments = self._tape, self._treatments
+        first, now = None, 0.0
+        for now, target, content, method, status in rows:
+            if first is None:
+                first = now
+            route, key, expires = treatments.get((target, method, status)) or self._treat(
+                target, method, status
+            )
+            route.requests += 1
+            if key is None:
+                if expires:
+                    self._writes += 1
+                    self._last_writes.update(dict.fromkeys(expires, self._writes))
+                tape.add((now, PASSED, 0, True, now, route.number))
+                continue
+            void = key.writes_seen != self._writes and self._was_written(key)
+            if content != key.content or status != key.status or void:
+                self._note_content(key, _WHOLE.get(status, status), content, void, now)
+            route.reads += 1
+            key.requests += 1
+            tape.add((now, key.number, key.version, void, key.modified, route.number))
+        tape.flush()
+        tape.seconds = 0.0 if first is None else now - first
+        tape.keys = len(self._keys)
+        busy = (key for key in self._keys.values() if key.requests >= BUSY)
+        tape.busy = {key.number: 2 * key.route.settings.budget * key.requests for key in busy}
+
+    def _was_written(self, key: _Key) -> bool:
+        seen, key.writes_seen = key.writes_seen, self._writes
+        return any(self._last_writes.get(scope, 0) > seen for scope in key.scopes)
+
+    def _note_content(self, key: _Key, status: int, content: str | None, void: bool, now: float) -> None:
+        """A row that shows no content has that of the row before; or, after a write, of the row after."""
+        same_status = status == key.status
+        if content is None:
+            if same_status and not void:
+                return
+            version = hash((status, key.requests))
+        elif same_status and key.content is None and not void:
+            version = key.version
+            key.adopted = content, version
+        elif key.adopted and key.adopted[0] == content and same_status:
+            version = key.adopted[1]
+        else:
+            version = hash((status, content))
+        if version != key.version:
+            self._tape.changes += key.requests > 0 and not void
+            key.version, key.modified = version, now
+        key.status, key.content = status, content
+
+    def _treat(self, target: str, method: str, status: int) -> _Treatment:
+        local = origin_form(target) or "/" + target
+        request = self._reader.read(method, local, [], b"" if method != "POST" else None)
+        route = self._route(request.url.route)
+        origin = target.removesuffix(local)  # whole URLs keep their host: a log may cover several upstreams
+        if _is_stored(request, _WHOLE.get(status, status)):
+            name = normal_target(target, route.settings)
+            if name not in self._keys:
+                scopes = ((origin, request.url.target.partition("?")[0]),)
+                self._keys[name] = _Key(len(self._keys) + 1, route, scopes, self._writes)
+            key = self._keys[name]
+            key.route = route
+            treatment = _Treatment(route, key)
+        elif _is_write(request, status):
+            treatment = _Treatment(route, None, ((origin, request.url.target.partition("?")[0]),))
+        else:
+            treatment = _Treatment(route, None)
+        if len(self._treatments) >= _REMEMBERED:
+            self._treatments.clear()
+        self._treatments[target, method, status] = treatment
+        return treatment
+
+    def _route(self, route: Route) -> TapedRoute:
+        router = self._reader.router
+        if retired := router.templates.retired:
+            self._tape.successors.update(pair for pair in retired if pair[0] not in router.configured)
+            retired.clear()
+            self._treatments.clear()
+        if route.name not in self._routes:
+            self._routes[route.name] = TapedRoute(len(self._routes), route.name, route.settings)
+            self._tape.routes.append(self._routes[route.name])
+        return self._routes[route.name]
+
+
+def _is_stored(request: Request, status: int) -> bool:
+    """A log holds no headers, so only a response that may get a learned TTL is."""
+    if request.bypass is not None or is_error(status):
+        return False
+    terms = judge(request, status, {}, 0.0)
+    return isinstance(terms, Terms) and terms.learned
+
+
+def _is_write(request: Request, status: int) -> bool:
+    """One with no answer counts, as it may have happened. A POST on a route that caches them does not."""
+    is_query = request.method == "POST" and request.settings.post is not Post.BYPASS
+    return request.writes and not is_query and status < 400
