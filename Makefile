@@ -16,6 +16,7 @@ lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict proxy
+	$(BIN)/lint-imports --no-cache
 
 # Needs nginx, varnishd and wrk on the PATH.
 bench: .venv/dev.installed

@@ -7,8 +7,8 @@ import uvloop
 import yaml
 from hypothesis import settings as hypothesis_settings
 
+from proxy.cli.app import App
 from proxy.config import load
-from proxy.server.app import App
 from tests.support.origin import Origin
 from tests.support.proxies import HandClock, Proxy, until
 from tests.support.redis_server import RedisServer
@@ -68,7 +68,7 @@ async def start(settings_of, clock, caplog):
         app = App(settings_of(**values), time or clock.injected(), random.Random(next(seeds)))
         await app.start()
         proxies.append(proxy := Proxy(app))
-        if connected and proxy.store.has_redis:
+        if connected and proxy.store.link.configured:
             await until(lambda: proxy.store.link.up)
         return proxy
 

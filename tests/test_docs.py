@@ -1,7 +1,7 @@
 """The references in docs/ say what the code does."""
 
-import ast
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -60,13 +60,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
-def test_imports_point_down_the_list_of_packages():
-    order = [name.partition("/")[0] for name in rows("architecture.md", "Package in `proxy/`")]
-    for at, package in enumerate(order):
-        for source in (ROOT / "proxy" / package).glob("*.py"):
-            imports = [
-                node for node in ast.walk(ast.parse(source.read_text())) if isinstance(node, ast.ImportFrom)
-            ]
-            assert not [
-                n.module for n in imports if n.module.partition(".")[2].partition(".")[0] in order[:at]
-            ], source
+def test_the_list_of_packages_is_the_order_that_imports_are_held_to():
+    [layers, *_] = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
+    listed = [name.partition("/")[0] for name in rows("architecture.md", "Package in `proxy/`")]
+    assert listed == [layer for layer in layers["layers"] if (ROOT / "proxy" / layer).is_dir()]

@@ -17,6 +17,7 @@ from typing import Any
 import uvloop
 
 from proxy import logs
+from proxy.cli.app import App
 from proxy.cli.serve import prepare_process
 from proxy.config import Settings, values
 from proxy.config.addresses import Address, UpstreamUrl
@@ -25,7 +26,6 @@ from proxy.demo import api, table, world
 from proxy.demo.screen import Screen
 from proxy.demo.traffic import Traffic
 from proxy.errors import UserError
-from proxy.server.app import App
 
 _EVERY_INTERFACE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -138,7 +138,9 @@ async def _everything(settings: Settings, seconds: float | None, screen: Screen)
         ending = _Ending(seconds)
         screen.say(*_welcome(app, token))
         traffic.start()
-        await ending.watch(screen, lambda elapsed: table.frame(app.cache, traffic, elapsed))
+        await ending.watch(
+            screen, lambda elapsed: table.frame(app.cache.routes, app.cache.store, traffic, elapsed)
+        )
 
 
 def _welcome(app: App, token: str | None) -> list[str]:

@@ -11,11 +11,11 @@ from contextlib import suppress
 import uvloop
 
 from proxy import logs
+from proxy.cli import garbage
+from proxy.cli.app import App
 from proxy.config import Settings
 from proxy.config.files import check_files
 from proxy.errors import UserError
-from proxy.server import garbage
-from proxy.server.app import App
 
 _THIS_HOST = {"127.0.0.1", "localhost", "0.0.0.0", "::"}
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from proxy.demo.traffic import Tally, Traffic
 from proxy.demo.world import PERSONAL, VOLATILE
-from proxy.engine.cache import Cache
-from proxy.engine.routes import RouteState
+from proxy.engine.routes import Routes, RouteState
+from proxy.store.store import Store
 
 _WIDTH = 79
 _UNITS = (("d", 86400), ("h", 3600), ("m", 60))
@@ -32,8 +32,8 @@ def share(part: float, whole: float, digits: int = 1) -> str:
     return f"{part / whole:.{digits}%}" if whole else "-"
 
 
-def _state(cache: Cache, path: str) -> RouteState:
-    return cache.routes.state(cache.routes.reader.router.match(path))
+def _state(routes: Routes, path: str) -> RouteState:
+    return routes.state(routes.reader.router.match(path))
 
 
 def _row(name: str, tally: Tally, learning: tuple[str, str, str], reported: str) -> str:
@@ -41,13 +41,11 @@ def _row(name: str, tally: Tally, learning: tuple[str, str, str], reported: str)
     return _ROW.format(name, f"{tally.answers:,}", *learning, *true, reported)
 
 
-def _rows(cache: Cache, traffic: Traffic) -> Iterator[str]:
-    states = {kind: _state(cache, kind.path(1)) for kind in traffic.tallies}
+def _rows(routes: Routes, store: Store, traffic: Traffic) -> Iterator[str]:
+    states = {kind: _state(routes, kind.path(1)) for kind in traffic.tallies}
     for kind, state in states.items():
         stats = state.account()
-        ttls = [
-            max(cached.ttl, 0.0) for cached in cache.store.memory.entries.values() if cached.stats is stats
-        ]
+        ttls = [max(cached.ttl, 0.0) for cached in store.memory.entries.values() if cached.stats is stats]
         learned = duration(1 / stats.rate if stats.rate else math.inf) if any(stats.observations) else "-"
         learning = duration(kind.changes_every), learned, duration(statistics.median(ttls)) if ttls else "-"
         reported = share(stats.stale, sum(stats.requests))
@@ -61,13 +59,13 @@ def _rows(cache: Cache, traffic: Traffic) -> Iterator[str]:
     yield f"These took {calls:,} calls to the API, refreshes and audits included: {saved} saved."
 
 
-def _notes(cache: Cache, traffic: Traffic) -> Iterator[str]:
+def _notes(routes: Routes, store: Store, traffic: Traffic) -> Iterator[str]:
     if traffic.failures:
         yield f"{traffic.failures:,} requests failed."
-    if cache.store.has_redis and not cache.store.link.up:
+    if store.link.away:
         yield "Redis is away: memory carries on alone, and offline_ttl bounds every TTL."
     for path in (VOLATILE, PERSONAL):
-        state = _state(cache, path)
+        state = _state(routes, path)
         for advice in state.advisor.advice(state.settings, state.stats)[:1]:
             yield ""
             yield from textwrap.wrap(f"Advice for {path}: {advice.text}", _WIDTH)
@@ -75,6 +73,11 @@ def _notes(cache: Cache, traffic: Traffic) -> Iterator[str]:
             return
 
 
-def frame(cache: Cache, traffic: Traffic, seconds: float) -> list[str]:
+def frame(routes: Routes, store: Store, traffic: Traffic, seconds: float) -> list[str]:
     clock = f"after {seconds:.0f}s"
-    return [clock + _HEAD[0][len(clock) :], _HEAD[1], *_rows(cache, traffic), *_notes(cache, traffic)]
+    return [
+        clock + _HEAD[0][len(clock) :],
+        _HEAD[1],
+        *_rows(routes, store, traffic),
+        *_notes(routes, store, traffic),
+    ]

@@ -1,1 +1,1 @@
-"""The life of a request: look up, serve, refresh. Start with engine.py."""
+"""The life of a request: look up, serve, fetch, store. Start at `Engine.respond`."""

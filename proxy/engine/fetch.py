@@ -1,252 +1,259 @@
-"""One flight's work: ask Redis, ask the upstream, and store what may be stored."""
+"""Gets an entry that memory lacks: from Redis, or else from the upstream and into the store.
+
+A fetch runs in a task of its own, so it outlives the client that started it.
+"""
 
 import asyncio
+from collections.abc import Hashable
+from dataclasses import dataclass
+from enum import Enum, auto
 
-from proxy.engine.cache import Cache
-from proxy.engine.fill import Fill
-from proxy.engine.flights import Flight, Outcome
-from proxy.engine.keeper import content_of, grace, let_go, widened
+from proxy.clock import Clock
+from proxy.engine import outcomes
+from proxy.engine.content import fingerprint_of
+from proxy.engine.download import Downloader
+from proxy.engine.flights import Flight, Flights
+from proxy.engine.gateway import Gateway
+from proxy.engine.hit_for_miss import HitForMiss
+from proxy.engine.leader import Leader
 from proxy.engine.lookup import Lookup
-from proxy.engine.replies import Live
-from proxy.engine.threads import sized
-from proxy.engine.visit import Visit
-from proxy.engine.wire import Response, UpstreamError
+from proxy.engine.outcomes import (
+    Ending,
+    ErrorResponse,
+    Failed,
+    Found,
+    LeaderOutcome,
+    NotFound,
+    NotShareable,
+    Overdue,
+    WaiterOutcome,
+)
+from proxy.engine.revalidation import Answer, ask_upstream
+from proxy.engine.routes import Routes
+from proxy.engine.transaction import Transaction
+from proxy.engine.writer import Writer
 from proxy.freshness import Action
 from proxy.metrics import Cause
-from proxy.rules import conditional
-from proxy.rules.fields import index, parse
 from proxy.rules.reasons import Reason
-from proxy.rules.request import CONDITIONALS
-from proxy.rules.storing import FAILURES, Terms, is_stream, judge
-from proxy.store.entry import encode
-from proxy.store.memory import CachedEntry
-from proxy.store.shared import LOCK_SECONDS, Event, State
+from proxy.rules.request import Request
+from proxy.rules.storing import FAILURES, judge
+from proxy.store.cached import CachedEntry
+from proxy.store.lock import FetchLock
+from proxy.store.shared import LOCK_SECONDS
+from proxy.store.store import Store
+from proxy.store.watch import Watch
+from proxy.tasks import Tasks
+from proxy.upstream.connection import UpstreamError
 
-_IGNORED = CONDITIONALS | {b"cache-control", b"pragma"}
 _CAUSES = {Action.EARLY: Cause.EARLY, Action.AUDIT: Cause.AUDIT}
-_RETRIED = (Reason.UPSTREAM_ERROR, Reason.UPSTREAM_BROKEN, Reason.UPSTREAM_UNREACHABLE)
-_LEADER_PATIENCE = 0.05  # with a body that is still arriving, before the leader gets it as a stream
-_WAITER_PATIENCE = 2.0  # with a body of no stated length, which may be endless
+_RETRIED = (Reason.UPSTREAM_BROKEN, Reason.UPSTREAM_UNREACHABLE)
+_EXTEND_EVERY = LOCK_SECONDS / 4
 
 
-def live_of(response: Response) -> Live:
-    if response.status == 101 or is_stream(response.fields):
-        response.timeout = None  # silence between events is no fault
-    body, rest = response.take(), None if response.done else response
-    return Live(response.status, response.phrase, response.headers, response.fields, body, rest)
+class Plan(Enum):
+    COALESCE = auto()  # Redis, then the upstream. Other requests wait for it, here and on other instances
+    ALONE = auto()  # the same, but nobody waits for it
+    UPSTREAM_ONLY = auto()  # Redis is not worth asking
+    REDIS_ONLY = auto()
 
 
-class Fetch(Flight):
+@dataclass(slots=True)
+class Fetcher:
+    """Starts fetches, and holds the parts that they use."""
+
+    store: Store
+    routes: Routes
+    lookup: Lookup
+    gateway: Gateway
+    downloader: Downloader
+    writer: Writer
+    hit_for_miss: HitForMiss
+    flights: Flights[WaiterOutcome]
+    tasks: Tasks
+    clock: Clock
+    flight_timeout: float
+
+    def flight_for(self, request: Request) -> Flight[WaiterOutcome] | None:
+        return self.flights.find(self.flight_key(request))
+
+    def flight_key(self, request: Request) -> Hashable:
+        resource = self.store.memory.resources.get(request.url.resource)
+        return None if resource is None else (request.key(resource.selector), request.guarded)
+
+    async def lead(self, transaction: Transaction, plan: Plan, disposable: bool = False) -> LeaderOutcome:
+        """A `disposable` fetch is of no use to anybody else, and ends if its client leaves."""
+        leader = Leader(present=True)
+        task = _Fetch(self, transaction, plan, leader).start()
+        try:
+            return await leader.outcome()
+        except asyncio.CancelledError:
+            if disposable:
+                task.cancel()
+            raise
+
+    def refresh(self, transaction: Transaction, cached: CachedEntry, action: Action) -> None:
+        """Fetch a successor in the background, with this request's headers and no others."""
+        request = transaction.request
+        if request.directives.only_if_cached or self.flight_for(request) is not None:
+            return
+        if self.gateway.may_refresh(transaction):
+            _Fetch(self, transaction, Plan.COALESCE, Leader(present=False), cached, action).start()
+
+
+class _Fetch:
     def __init__(
-        self, cache: Cache, visit: Visit, replacing: CachedEntry | None = None, action: Action = Action.NONE
+        self,
+        fetcher: Fetcher,
+        transaction: Transaction,
+        plan: Plan,
+        leader: Leader,
+        replacing: CachedEntry | None = None,
+        action: Action = Action.NONE,
     ) -> None:
-        """With `replacing`, it refreshes that entry in the background and has no leader."""
-        super().__init__(led=replacing is None)
-        request, state = visit.request, visit.state
-        self._cache, self._request, self._client, self._state = cache, request, visit.client, state
-        self._arrived, self._replacing, self._action = visit.arrived, replacing, action
-        self._watch = cache.store.memory.watch(request.url.resource)
-        cache.store.arm(self._watch, request.key(self._watch.resource.selector))
-        self._lookup = Lookup(cache, request, state, self._watch)
+        store, request = fetcher.store, transaction.request
+        self._fetcher, self._transaction, self._request = fetcher, transaction, request
+        self._plan, self._leader, self._replacing, self._action = plan, leader, replacing, action
+        self._watch = Watch()
+        self._resource = store.memory.watch(request.url.resource, self._watch)
+        store.coherence.arm(self._watch, request.key(self._resource.selector))
+        self._lock = FetchLock(store.shared, fetcher.clock)
+        self._flight: Flight[WaiterOutcome] | None = None
+        if plan is Plan.COALESCE:
+            self._flight = fetcher.flights.open(fetcher.flight_key(request), self._is_overtaken)
         self._loop = asyncio.get_running_loop()
-        self._deadline = self._loop.time() + cache.settings.flight_timeout
-        self._timer = self._loop.call_later(min(LOCK_SECONDS / 4, cache.settings.flight_timeout), self._tick)
-        self._sent = 0.0
+        self._deadline = self._loop.time() + fetcher.flight_timeout
+        self._timer = self._loop.call_later(min(_EXTEND_EVERY, fetcher.flight_timeout), self._tick)
 
-    def start(self, *, shared: bool, lock: bool, lookup_only: bool = False) -> "asyncio.Task[None]":
-        task = self._cache.tasks.spawn(self._run(shared, lock, lookup_only))
-        task.add_done_callback(self._clean_up)
+    def start(self) -> "asyncio.Task[None]":
+        task = self._fetcher.tasks.spawn(self._run())
+        task.add_done_callback(self._clean_up)  # also if it is cancelled before it has begun
         return task
 
-    def is_overtaken(self) -> bool:
-        return self._cache.store.overtaken(self._watch, self._request, None)
+    def _is_overtaken(self) -> bool:
+        """A request that comes after a write must not be given what was asked for before it."""
+        return self._fetcher.store.coherence.overtaken(self._watch, self._request, None)
 
-    async def _run(self, shared: bool, lock: bool, lookup_only: bool) -> None:
-        cache, cached = self._cache, None
-        if shared and cache.store.link.usable:
-            loading = cache.routes.load(self._state)
-            cached = await self._lookup.find(self._arrived, lock, self._replacing)
-            if not loading.done():
-                await asyncio.shield(loading)
-        if cached is not None or lookup_only:
-            outcome = Outcome(cached, waited=self._lookup.waited)
+    async def _run(self) -> None:
+        ending: Ending | None = await self._from_redis()
+        if ending is None:
+            ending = NotFound() if self._plan is Plan.REDIS_ONLY else await self._from_upstream()
+        self._release(outcomes.for_waiters(ending))
+        self._leader.give(ending)
+
+    async def _from_redis(self) -> Found | None:
+        fetcher = self._fetcher
+        if self._plan is Plan.UPSTREAM_ONLY or not fetcher.store.link.usable:
+            return None
+        route_loaded = fetcher.routes.load(self._transaction.route)
+        found = await fetcher.lookup.find(
+            self._transaction,
+            self._resource,
+            self._watch,
+            self._lock,
+            take_lock=self._plan is Plan.COALESCE,
+            replacing=self._replacing,
+        )
+        if not route_loaded.done():
+            await asyncio.shield(route_loaded)
+        return found
+
+    async def _from_upstream(self) -> Ending:
+        refreshed = self._replacing
+        if refreshed is not None:
+            refreshed.learner.began(refreshed.record, self._action)
+        ending = await self._attempt()
+        if self._worth_retrying(ending):
+            outcomes.discard(ending)
+            ending = await self._attempt()
+        return ending
+
+    def _worth_retrying(self, ending: Ending) -> bool:
+        """Once, for a whole group of requests that has nothing to stand in for the failure."""
+        if isinstance(ending, ErrorResponse):
+            passing = ending.response.status != 429 and not ending.response.fields.get(b"retry-after")
         else:
-            outcome = await self._attempt()
-            unserved = self.waiters and self.led and not cache.fallback(self._request)
-            if outcome.failure in _RETRIED and unserved and outcome.status != 429 and not outcome.retry_after:
-                if outcome.live is not None:
-                    outcome.live.close()
-                outcome = await self._attempt()
-        self.release(outcome)
-        self.answer(outcome)
+            passing = isinstance(ending, Failed) and ending.reason in _RETRIED
+        awaited = self._flight is not None and bool(self._flight.waiters) and self._leader.waiting
+        return passing and awaited and self._fetcher.store.fallback(self._request) is None
+
+    async def _attempt(self) -> Ending:
+        fetcher, transaction = self._fetcher, self._transaction
+        previous = fetcher.store.find_own(self._request)
+        if previous is None or previous.purged:
+            cause, stored = Cause.BYPASS if self._request.guarded else Cause.MISS, None
+        else:
+            cause, stored = _CAUSES.get(self._action, Cause.EXPIRY), previous.entry
+        try:
+            answer = await ask_upstream(fetcher.gateway, fetcher.clock, transaction, cause, stored)
+        except UpstreamError as error:
+            return Failed(error.reason)
+        try:
+            return await self._take(answer)
+        except UpstreamError as error:  # within the body
+            fetcher.gateway.failed(transaction.route, error.reason)
+            return Failed(error.reason)
+
+    async def _take(self, answer: Answer) -> Ending:
+        """Store the answer if that is allowed."""
+        fetcher, transaction, request, response = (
+            self._fetcher,
+            self._transaction,
+            self._request,
+            answer.response,
+        )
+        terms = judge(request, response.status, response.fields, fetcher.clock.wall())
+        if response.status in FAILURES and (isinstance(terms, Reason) or fetcher.store.fallback(request)):
+            return ErrorResponse(response)
+        if isinstance(terms, Reason):
+            return self._refuse(answer, terms)
+        if not response.framed:
+            return self._refuse(answer, Reason.NO_LENGTH)
+        if not await fetcher.downloader.complete(response, self._leader, self._give_up_on_body):
+            return self._refuse(answer, Reason.TOO_LARGE)
+        previous = fetcher.store.find_own(request)
+        fingerprint = await fingerprint_of(request, response, previous.entry if previous else None)
+        if fingerprint is None:
+            return self._refuse(answer, Reason.GRAPHQL_ERRORS)
+        return await fetcher.writer.store(
+            transaction,
+            answer,
+            fingerprint,
+            terms,
+            resource=self._resource,
+            watch=self._watch,
+            lock=self._lock,
+            action=self._action,
+        )
+
+    def _refuse(self, answer: Answer, reason: Reason) -> Ending:
+        return self._fetcher.writer.refuse(self._transaction, answer, reason, self._lock)
+
+    def _give_up_on_body(self) -> None:
+        self._lock.release_uncacheable()
+        self._fetcher.hit_for_miss.set(self._request, Reason.STREAM, self._fetcher.clock.now())
+        self._release(NotShareable())
+
+    def _tick(self) -> None:
+        """Keep the lock while the fetch is young. Past its deadline, let another take over."""
+        left = self._deadline - self._loop.time()
+        if left > 0.001:
+            self._timer = self._loop.call_later(min(_EXTEND_EVERY, left), self._tick)
+            self._lock.extend()
+            return
+        self._lock.release()
+        self._release(Overdue())
+        if self._fetcher.store.fallback(self._request):
+            self._leader.give(Overdue())
+
+    def _release(self, outcome: WaiterOutcome) -> None:
+        if self._flight is not None:
+            self._flight.release(outcome)
 
     def _clean_up(self, _: object) -> None:
         self._timer.cancel()
-        self._unlock(Event.RELEASED)
-        self._cache.store.memory.unwatch(self._watch)
-        self.release(Outcome())
-        if self.led:
-            self.answer(Outcome(failure=Reason.INTERNAL))
-
-    def _tick(self) -> None:
-        """Keep the lock while the flight is young. Past its deadline, let another take over."""
-        claim, left = self._lookup.claim, self._deadline - self._loop.time()
-        if left > 0.001:
-            self._timer = self._loop.call_later(min(LOCK_SECONDS / 4, left), self._tick)
-            if claim is not None and claim.state is State.LOCKED:
-                self._cache.store.shared.extend(claim)
-            return
-        self._unlock(Event.RELEASED)
-        self.release(overdue := Outcome(failure=Reason.UPSTREAM_TIMEOUT, overdue=True))
-        if self._cache.fallback(self._request):
-            self.answer(overdue)
-
-    def _unlock(self, event: Event, void: CachedEntry | None = None) -> None:
-        claim = self._lookup.claim
-        if claim is not None and (claim.state is State.LOCKED or void is not None):
-            self._cache.store.shared.release(claim, event, void)
-            claim.state = State.FREE
-
-    async def _attempt(self) -> Outcome:
-        try:
-            return await self._fetch()
-        except UpstreamError as error:
-            self._cache.failed(self._state, error.reason)
-            return Outcome(failure=error.reason)
-
-    async def _fetch(self, revalidate: bool = True) -> Outcome:
-        cache, request = self._cache, self._request
-        previous = self._previous()
-        basis = previous.entry if previous and not previous.purged and revalidate else None
-        stored = parse(basis.head) if basis and basis.status == 200 and request.method != "POST" else []
-        validators = conditional.validators(index(stored)) if stored else []
-
-        self._count(previous)
-        omit = _IGNORED if request.settings.client_cache_control == "ignore" else CONDITIONALS
-        self._sent = cache.clock.now()
-        method = "GET" if request.method == "HEAD" else request.method
-        response = await cache.upstream.send(request, self._client, method, omit, validators)
-        cache.answered(request, self._state, response.status, response.fields, self._sent)
-
-        if response.status == 304 and basis and validators:
-            if not conditional.confirms(index(stored), response.fields):
-                return await self._fetch(revalidate=False)
-            headers = conditional.updated(stored, response.headers)
-            live = Live(basis.status, basis.phrase, headers, index(headers), basis.body, None)
-            outcome = await self._take(live, None)
-        else:
-            live = Live(response.status, response.phrase, response.headers, response.fields, b"", None)
-            outcome = await self._take(live, response)
-        outcome.status = response.status
-        return outcome
-
-    def _previous(self) -> CachedEntry | None:
-        cached = self._cache.store.find(self._request)
-        return cached if cached and (cached.entry.terms.public or not self._request.guarded) else None
-
-    def _count(self, previous: CachedEntry | None) -> None:
-        cause = Cause.BYPASS if self._request.guarded else Cause.MISS
-        if self._replacing is not None and self._action is not Action.NONE:
-            self._replacing.learner.began(self._replacing.copy, self._action)
-        if previous is not None and not previous.purged:
-            cause = _CAUSES.get(self._action, Cause.EXPIRY)
-        self._state.stats.upstream[cause] += 1
-
-    async def _take(self, live: Live, response: Response | None) -> Outcome:
-        """`live` has its body already if there is no `response` to read it from."""
-        cache, request = self._cache, self._request
-        terms = judge(request, live.status, live.fields, cache.clock.wall())
-        if response is not None:
-            if live.status == 101:
-                response.close()
-                raise UpstreamError(Reason.UPSTREAM_BROKEN)
-            if live.status in FAILURES and (isinstance(terms, Reason) or cache.fallback(request)):
-                retry_after = live.fields.get(b"retry-after", b"")
-                return Outcome(live=live_of(response), failure=Reason.UPSTREAM_ERROR, retry_after=retry_after)
-            if isinstance(terms, Terms) and not response.framed:
-                terms = Reason.NO_LENGTH
-            elif isinstance(terms, Terms) and int(live.fields.get(b"content-length", 0)) > cache.room.each:
-                terms = Reason.TOO_LARGE
-            if isinstance(terms, Reason) or response.done:
-                live = live_of(response)
-            elif not await self._collect(live, response):
-                terms = Reason.TOO_LARGE
-        if isinstance(terms, Terms) and len(live.body) > cache.room.each:
-            terms = Reason.TOO_LARGE
-        if isinstance(terms, Terms):
-            if content := await content_of(request, live, self._previous()):
-                return await self._keep(live, content, terms)
-            terms = Reason.GRAPHQL_ERRORS
-        return self._refuse(live, terms)
-
-    async def _collect(self, live: Live, response: Response) -> bool:
-        """Read the whole body into `live`; or, if there is no room, leave it there as a stream."""
-        fill = Fill(response, self._cache.room)
-
-        def stream_to_leader() -> None:
-            if self.led:
-                fill.has_reader = True
-                flowing = Live(live.status, live.phrase, live.headers, live.fields, b"", fill)
-                self.answer(Outcome(live=flowing, status=live.status))
-
-        def give_up_waiting() -> None:
-            self._unlock(Event.NOT_CACHEABLE)
-            self._cache.marks.set(self._request, Reason.STREAM, self._cache.clock.now())
-            self.release(Outcome(reason=Reason.STREAM))
-
-        timers = [self._loop.call_later(_LEADER_PATIENCE, stream_to_leader)]
-        if b"content-length" not in live.fields:
-            fill.drop_if_unread(after=self._cache.settings.flight_timeout)
-            timers.append(self._loop.call_later(_WAITER_PATIENCE, give_up_waiting))
-        try:
-            body = await fill.collect()
-        finally:
-            for timer in timers:
-                timer.cancel()
-        if body is None and not fill.has_reader:
-            live.rest = fill
-        live.body = body or b""
-        return body is not None
-
-    def _refuse(self, live: Live, reason: Reason) -> Outcome:
-        """The upstream no longer lets this be cached, so what is stored for it goes too."""
-        cache, previous = self._cache, None
-        self._state.stats.uncached[reason] += 1
-        if live.status < 500 and reason is not Reason.GRAPHQL_ERRORS:
-            cache.marks.set(self._request, reason, cache.clock.now())
-            if (previous := self._previous()) and not previous.purged:
-                previous.purge()
-            else:
-                previous = None
-        self._unlock(Event.NOT_CACHEABLE, previous)
-        return Outcome(live=live, reason=reason)
-
-    async def _keep(self, live: Live, content: bytes, terms: Terms) -> Outcome:
-        cache, request, state, watch = self._cache, self._request, self._state, self._watch
-        store, keeper = cache.store, cache.keeper
-        cache.marks.clear(request)
-        own = self._previous()
-        terms = widened(terms, watch.resource, own)
-        previous = store.memory.entries.get(request.key(terms.selector))
-        if previous is not None:
-            store.review(previous, request)
-        if own is not None and own is not previous:
-            own.purge()  # it was selected by other headers, and is superseded all the same
-        entry = keeper.entry(
-            request, state, live, content, terms, previous=previous, sent=self._sent, stamp=watch.stamp
-        )
-        cached = keeper.wrap(request, state, entry, self._sent, watch)
-        overtaken = store.overtaken(watch, request, entry.tags)
-        if overtaken or (previous is not None and previous.sent > cached.sent):
-            let_go(cached, cache.clock.wall())
-            return Outcome(cached, reason=Reason.PURGED if overtaken else None)
-
-        if previous is None and terms.selector.strict and request.group in watch.resource.groups:
-            state.advisor.new_variant(request, entry)
-        keeper.hold(cached, previous, self._action)
-        if (claim := self._lookup.claim) is not None:
-            cached.began = claim.now + int(1e6 * (self._sent - self._lookup.claimed_at))
-            data = await sized(len(entry.body), encode, entry, cached.key)
-            store.shared.store(claim, cached, data, max(entry.ttl, grace(entry)))
-            self._lookup.claim = None
-        return Outcome(cached)
+        self._lock.release()
+        self._fetcher.store.memory.unwatch(self._resource, self._watch)
+        # If the task was cancelled or has failed, these are still waiting.
+        self._release(NotFound())
+        if self._leader.waiting:
+            self._leader.give(Failed(Reason.INTERNAL))

@@ -1,103 +1,112 @@
-"""Answers requests from stored copies, and counts each use of one."""
+"""Answers requests from stored entries, and counts each use of one."""
 
 from bisect import bisect_left
 from collections.abc import Callable
 
+from proxy.clock import Clock
 from proxy.config import Mode
 from proxy.engine import replies
-from proxy.engine.cache import Cache
+from proxy.engine.learning import Learning
 from proxy.engine.replies import Reply
-from proxy.engine.routes import RouteState
-from proxy.engine.visit import Visit
+from proxy.engine.routes import Routes, RouteState
+from proxy.engine.transaction import Transaction
 from proxy.freshness import Action
 from proxy.metrics import SECONDS, Result
 from proxy.rules.directives import NO_DIRECTIVES
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.rules.reuse import Use
-from proxy.store.memory import CachedEntry
+from proxy.store.cached import CachedEntry
+from proxy.store.store import Store
+
+Refresh = Callable[[Transaction, CachedEntry, Action], None]
 
 _HIT = int(Result.HIT)
 
 
 class Hits:
-    def __init__(self, cache: Cache, refresh: Callable[[Request, bytes, CachedEntry, Action], None]) -> None:
-        self._cache, self._refresh = cache, refresh
-        self._store, self._now = cache.store, cache.clock.now
-        self._touch = cache.store.memory.entries.move_to_end
+    def __init__(
+        self, store: Store, routes: Routes, learning: Learning, refresh: Refresh, clock: Clock
+    ) -> None:
+        self._store, self._routes, self._learning, self._refresh = store, routes, learning, refresh
+        self._coherence, self._link, self._now = store.coherence, store.link, clock.now
+        self._touch = store.memory.entries.move_to_end
 
-    def quick_find(self, request: Request) -> CachedEntry | None:
-        """The copy for a request that wants nothing but a whole fresh response."""
-        if (
-            request.bypass
-            or request.conditional
-            or request.directives is not NO_DIRECTIVES
-            or request.settings.mode is Mode.SHADOW
-        ):
+    # For the hit lane.
+
+    def find_plain(self, request: Request) -> CachedEntry | None:
+        """The entry for a request that wants nothing but a whole fresh response."""
+        if request.bypass or request.conditional or request.directives is not NO_DIRECTIVES:
             return None
-        cached = self._store.find(request)
-        if cached is None or (request.guarded and not cached.entry.terms.public):
-            return None
-        self._adopt(cached, self._cache.routes.state(request.url.route))
+        cached = None if request.settings.mode is Mode.SHADOW else self._store.find_own(request)
+        if cached is not None:
+            self._learning.follow_route(cached, self._routes.state(request.url.route))
         return cached
 
-    def quick_hit(self, cached: CachedEntry, now: float) -> Action | None:
-        """Count a hit and have `held.wire` ready for it; None if it is for `Engine.respond` to decide."""
-        store = self._store
-        if now >= cached.until or cached.version != store.version or now > store.link.heard_until:
+    def count_plain(self, cached: CachedEntry, now: float) -> Action | None:
+        """Count a hit and have `cached.hit_head` ready for it; None if `Engine.respond` must decide."""
+        if (
+            now >= cached.fresh_until
+            or cached.version != self._coherence.version
+            or now > self._link.heard_until
+        ):
             return None
-        if now >= cached.wire_until:
+        if now >= cached.hit_head_until:
             replies.prepare_hit(cached, now)
-            self._in_use(cached, now)
+            self._keep_lease(cached, now)
         age, stats = now - cached.sent, cached.stats
         stats.requests[_HIT] += 1
         ages = stats.ages
         ages.counts[bisect_left(SECONDS, age)] += 1
         ages.total += age
         self._touch(cached.key)
-        return cached.copy.hit(age)
+        return cached.record.hit(age)
 
-    def reuse(self, visit: Visit, cached: CachedEntry, waited: bool) -> Reply | None:
-        """None if the copy is not fit for this request."""
-        if self._cache.use(visit.request, cached, visit.arrived) is not Use.NONE:
-            return self.serve(visit, cached, waited)
-        return self.stand_in(visit, Reason.UPSTREAM_ERROR) if visit.arrived < cached.retry_at else None
+    # For all other requests.
 
-    def serve(self, visit: Visit, cached: CachedEntry, waited: bool) -> Reply:
-        request, arrived = visit.request, visit.arrived
-        expired = self._cache.use(request, cached, arrived) is Use.EXPIRED
-        action = self._tally(cached, visit.state, arrived)
-        if expired or (action is not Action.NONE and not waited):
-            self._refresh(request, visit.client.address, cached, Action.NONE if expired else action)
+    def reuse(self, transaction: Transaction, cached: CachedEntry, waited: bool) -> Reply | None:
+        """None if the entry is not fit for this request."""
+        if self._store.use(transaction.request, cached, transaction.arrived) is not Use.NONE:
+            return self.serve(transaction, cached, waited)
+        if transaction.arrived < cached.retry_at:
+            return self.stand_in(transaction, Reason.UPSTREAM_ERROR)
+        return None
+
+    def serve(self, transaction: Transaction, cached: CachedEntry, waited: bool) -> Reply:
+        request, arrived = transaction.request, transaction.arrived
+        action = self._count(cached, transaction.route, arrived)
+        result = Result.COALESCED if waited else Result.HIT
+        if self._store.use(request, cached, arrived) is Use.EXPIRED:
+            result = Result.EXPIRED
+            self._refresh(transaction, cached, Action.NONE)
+        elif action is not Action.NONE and not waited:
+            self._refresh(transaction, cached, action)
         age = max(0.0, (self._now() if waited else arrived) - cached.sent)
         note = "fwd=uri-miss; collapsed" if waited else replies.hit_note(cached, age)
-        result = Result.EXPIRED if expired else Result.COALESCED if waited else Result.HIT
-        return visit.answered(replies.stored(request, cached.entry, age, note), result)
+        return transaction.answered(replies.stored(request, cached.entry, age, note), result)
 
-    def stand_in(self, visit: Visit, failure: Reason) -> Reply | None:
+    def stand_in(self, transaction: Transaction, failure: Reason) -> Reply | None:
         """Expired content in place of a failure, if there is any that may be served."""
-        if (cached := self._cache.fallback(visit.request)) is None:
+        cached = self._store.fallback(transaction.request)
+        if cached is None:
             return None
-        self._tally(cached, visit.state, now := self._now())
+        now = self._now()
+        self._count(cached, transaction.route, now)
         note = replies.detailed(replies.hit_note(cached, now - cached.sent), failure)
-        reply = replies.stored(visit.request, cached.entry, now - cached.sent, note)
+        reply = replies.stored(transaction.request, cached.entry, now - cached.sent, note)
         reply.reason = failure
-        return visit.answered(reply, Result.EXPIRED)
+        return transaction.answered(reply, Result.EXPIRED)
 
-    def _tally(self, cached: CachedEntry, state: RouteState, at: float) -> Action:
+    def _count(self, cached: CachedEntry, route: RouteState, at: float) -> Action:
         age = max(0.0, at - cached.sent)
-        state.stats.ages.observe(age)
-        if self._store.memory.entries.get(cached.key) is not cached:
+        route.stats.ages.observe(age)
+        if self._store.memory.entries.get(cached.key) is not cached:  # never stored, or replaced meanwhile
             return Action.NONE
-        self._adopt(cached, state)
+        self._learning.follow_route(cached, route)
         self._touch(cached.key)
-        self._in_use(cached, at)
-        return cached.copy.hit(age)
+        self._keep_lease(cached, at)
+        return cached.record.hit(age)
 
-    def _adopt(self, cached: CachedEntry, state: RouteState) -> None:
-        if cached.learner is not state.learner:
-            self._cache.keeper.rehome(cached, state)
-
-    def _in_use(self, cached: CachedEntry, now: float) -> None:
+    def _keep_lease(self, cached: CachedEntry, now: float) -> None:
         if now >= cached.renew_at:
             self._store.shared.renew(cached)

@@ -1,107 +1,141 @@
-"""The half of a flight that asks Redis: for a fresh entry, or else for the lock that lets it fetch."""
+"""The half of a fetch that asks Redis: for a fresh entry, or else for the lock that lets it fetch."""
 
 import asyncio
-from contextlib import suppress
 
 from proxy import logs
-from proxy.engine.cache import Cache
-from proxy.engine.routes import RouteState
-from proxy.engine.threads import sized
+from proxy.clock import Clock
+from proxy.engine.learning import Learning
+from proxy.engine.outcomes import Found
+from proxy.engine.transaction import Transaction
+from proxy.metrics import ProcessStats
 from proxy.rules.keys import Selector
-from proxy.rules.request import Request
 from proxy.rules.reuse import Use
-from proxy.store.entry import UnreadableEntry, decode
-from proxy.store.memory import CachedEntry, Watch
-from proxy.store.shared import LOCK_SECONDS, Claim, Event, Query, State
+from proxy.store.cached import CachedEntry
+from proxy.store.entry import Entry, UnreadableEntry, decode
+from proxy.store.lock import FetchLock
+from proxy.store.memory import Resource
+from proxy.store.shared import LOCK_SECONDS, Claim, KeyState, Query
+from proxy.store.store import Store
+from proxy.store.watch import Wake, Watch
+from proxy.threads import sized
 
-_MOST_TRIES = 8
+_MOST_TRIES = 8  # answers that were fresh for Redis but not for this request
+_MOST_GUESSES = 2  # at the URL's selector, before the last one stands
 
 
 class Lookup:
-    def __init__(self, cache: Cache, request: Request, state: RouteState, watch: Watch) -> None:
-        self.claim: Claim | None = None  # the right to store in Redis, with the lock if one was taken
-        self.claimed_at = 0.0
-        self.waited = False
-        self._unreadable = 0  # the `began` of an entry that is not worth reading again
-        self._cache, self._request, self._state, self._watch = cache, request, state, watch
+    def __init__(
+        self, store: Store, learning: Learning, clock: Clock, stats: ProcessStats, flight_timeout: float
+    ) -> None:
+        self.waiting = 0  # lookups, for another instance's lock
+        self._store, self._learning, self._now, self._stats = store, learning, clock.now, stats
+        self._patience = flight_timeout + LOCK_SECONDS
 
-    async def find(self, arrived: float, lock: bool, replacing: CachedEntry | None) -> CachedEntry | None:
-        """An entry that answers the request, or None if the caller is to fetch one."""
-        cache, request, watch = self._cache, self._request, self._watch
-        store, now = cache.store, cache.clock.now
-        patience = asyncio.get_running_loop().time() + cache.settings.flight_timeout + LOCK_SECONDS
+    async def find(
+        self,
+        transaction: Transaction,
+        resource: Resource,
+        watch: Watch,
+        lock: FetchLock,
+        *,
+        take_lock: bool,
+        replacing: CachedEntry | None,
+    ) -> Found | None:
+        """None if the caller is to fetch. `lock` then has whatever right to store that Redis gave."""
+        store, request, loop = self._store, transaction.request, asyncio.get_running_loop()
+        deadline = loop.time() + self._patience
         refused = replacing.began if replacing else 0
-        selector, guessed, tries = watch.resource.selector, 0, 0
+        selector, guesses, tries, waited = resource.selector, 0, 0, False
+        unreadable = 0  # the `began` of an entry that is not worth reading again
         while store.link.usable and tries < _MOST_TRIES:
-            key, asked = request.key(selector), now()
-            store.arm(watch, key)
-            watch.waker = asyncio.Future()
-            cached = store.memory.entries.get(key)
-            have = self._unreadable or (cached.began if cached else 0)
-            query = Query(have, refused, asked - arrived, watch.stamp, lock)
-            claim = await store.shared.claim(watch.resource.id, key, selector if guessed < 2 else None, query)
+            key, asked = request.key(selector), self._now()
+            store.coherence.arm(watch, key)
+            wake = watch.next_wake()
+            known = store.memory.entries.get(key)
+            have = unreadable or (known.began if known else 0)
+            query = Query(have, refused, asked - transaction.arrived, watch.stamp, take_lock)
+            claim = await lock.claim(resource.id, key, selector if guesses < _MOST_GUESSES else None, query)
             if claim is None:
                 break
             if isinstance(claim, Selector):
-                selector = watch.resource.selector = claim
-                guessed += 1
+                selector, guesses = claim, guesses + 1
+                resource.expect(selector)
                 continue
-            self.claim, self.claimed_at = claim, now()
-            cached = await self._reconcile(claim, asked)
-            if (
-                cached is not None
-                and cached is not replacing
-                and cache.use(request, cached, arrived) is not Use.NONE
-            ):
-                await self._unlock()
-                return cached
-            if watch.overtaken or claim.state is State.FRESH:
+
+            entry = await self._decoded(claim)
+            if claim.data and entry is None:
+                unreadable = claim.began
+            cached = self._reconcile(transaction, watch, claim, entry, asked)
+            if cached is not None and cached is not replacing:  # noqa: SIM102
+                if store.use(request, cached, transaction.arrived) is not Use.NONE:
+                    await lock.withdraw()
+                    return Found(cached, waited)
+
+            if watch.overtaken or claim.state is KeyState.FRESH:
                 refused, tries = max(refused, claim.began), tries + 1
-                await self._unlock()
-            elif claim.state is not State.BUSY or asyncio.get_running_loop().time() > patience:
-                return None
+                await lock.withdraw()
+            elif claim.state is KeyState.BUSY and loop.time() <= deadline:
+                waited = True
+                await lock.withdraw()
+                take_lock = await self._wait(wake, claim.lock_left) is not Wake.NOT_CACHEABLE
             else:
-                self.waited, self.claim = True, None
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(claim.lock_left + 0.005):
-                        lock = not await watch.waker
-        store.arm(watch, request.key(selector))
+                return None
+        store.coherence.arm(watch, request.key(selector))
         return None
 
-    async def _unlock(self) -> None:
-        claim, self.claim = self.claim, None
-        if claim is not None and claim.state is State.LOCKED:
-            await self._cache.store.shared.release(claim, Event.RELEASED)
+    async def _wait(self, wake: "asyncio.Future[Wake]", lock_left: float) -> Wake:
+        self.waiting += 1
+        try:
+            async with asyncio.timeout(lock_left + 0.005):
+                return await wake
+        except TimeoutError:
+            return Wake.ASK_AGAIN
+        finally:
+            self.waiting -= 1
 
-    async def _reconcile(self, claim: Claim, asked: float) -> CachedEntry | None:
-        """Make the copy in memory agree with Redis, and return it."""
-        cache, request, watch = self._cache, self._request, self._watch
-        store, entry = cache.store, None
-        cache.stats.unreadable["corrupt"] += claim.damaged
-        if claim.data:
-            try:
-                entry = await sized(len(claim.data), decode, claim.data, claim.key)
-            except UnreadableEntry as error:
-                self._unreadable = claim.began
-                cache.stats.unreadable[error.kind] += 1
-                logs.warning_sometimes("an entry in Redis is unreadable, and is a miss", kind=error.kind)
+    async def _decoded(self, claim: Claim) -> Entry | None:
+        self._stats.unreadable["corrupt"] += claim.damaged
+        if not claim.data:
+            return None
+        try:
+            return await sized(len(claim.data), decode, claim.data, claim.key)
+        except UnreadableEntry as error:
+            self._stats.unreadable[error.kind] += 1
+            logs.warning_sometimes("an entry in Redis is unreadable, and is a miss", kind=error.kind)
+            return None
+
+    def _reconcile(
+        self, transaction: Transaction, watch: Watch, claim: Claim, entry: Entry | None, asked: float
+    ) -> CachedEntry | None:
+        """Make the entry in memory agree with Redis, and return it. See coherence.py for the numbers."""
+        store, request = self._store, transaction.request
+        known = store.memory.entries.get(claim.key)
+        valid = claim.valid and not watch.overtaken  # (1) and (3)
         # Counted from before the question was asked, an age can err only on the old side.
-        sent = asked - (claim.now - claim.began) / 1e6
-        cached, valid = store.memory.entries.get(claim.key), claim.valid and not watch.overtaken
-        if cached is not None and cached.began == claim.began != 0:
-            if not valid:
-                cached.purged = True
-            elif not watch.superseded:
-                cached.epoch = watch.epoch
-        elif entry and (
-            cached is None or (claim.began > cached.began if cached.began else sent > cached.sent)
-        ):
-            previous, cached = cached, cache.keeper.wrap(request, self._state, entry, min(sent, asked), watch)
-            cached.began, cached.purged = claim.began, cached.purged or not valid
-            cached.renew_at = asked if entry.ttl > store.shared.capacity.lease.seconds else cached.renew_at
-            cache.keeper.hold(cached, previous)
-        elif cached is not None and cached.epoch != store.epoch:
-            cached.purged = True
-        if cached is not None:
-            store.review(cached, request)
-        return cached
+        sent = asked - max(0, claim.now - claim.began) / 1e6
+
+        if known is not None and known.began == claim.began != 0:  # the very same entry
+            if valid:
+                store.coherence.vouch(known, watch)
+            else:
+                known.purge()
+        elif entry is not None and _is_newer(claim.began, sent, known):  # (4)
+            cached = store.admit(entry, request, sent, watch)
+            store.shared.loaded(cached, claim.began)
+            if not valid:  # it is kept for its history
+                cached.purge()
+            self._learning.succeed(known, cached, transaction.route)
+            store.memory.put(cached)
+            known = cached
+        elif known is not None:  # (5)
+            store.coherence.not_in_redis(known)
+
+        if known is not None:
+            store.coherence.review(known, request)
+        return known
+
+
+def _is_newer(began: int, sent: float, known: CachedEntry | None) -> bool:
+    if known is None:
+        return True
+    return began > known.began if known.began else sent > known.sent

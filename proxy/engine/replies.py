@@ -1,38 +1,18 @@
 """Builds the bytes that clients get, with Age and Cache-Status (RFC 9211)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from http import HTTPStatus
-from typing import Protocol
 
+from proxy.engine.response import Stream, UpstreamResponse
 from proxy.metrics import Result
 from proxy.rules import conditional
-from proxy.rules.fields import Fields, Headers, index, parse, serialise, without
+from proxy.rules.fields import Headers, index, parse, serialise, without
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
+from proxy.store.cached import CachedEntry
 from proxy.store.entry import Entry
-from proxy.store.memory import CachedEntry
-
-
-class Stream(Protocol):
-    async def read(self) -> bytes: ...
-    def close(self) -> None: ...
-
-
-@dataclass(slots=True)
-class Live:
-    """A response that is for one client only, with the part of its body that has arrived."""
-
-    status: int
-    phrase: bytes
-    headers: Headers
-    fields: Fields
-    body: bytes
-    rest: Stream | None
-
-    def close(self) -> None:
-        if self.rest is not None:
-            self.rest.close()
 
 
 @dataclass(slots=True)
@@ -44,6 +24,7 @@ class Reply:
     sized: bool = True  # False: the head states no length, so the connection must frame the body
     result: Result = Result.BYPASS
     reason: Reason | None = None
+    on_cut: Callable[[Reason], None] | None = None  # to be told if the upstream fails within `rest`
     key: bytes = b""  # in shadow mode, with the fingerprint, once the body has passed
     version: bytes = b""
 
@@ -83,21 +64,31 @@ def _not_modified(headers: Headers, age: bytes, note: str) -> Reply:
     return Reply(304, head_of(304, b"Not Modified", lines, note))
 
 
-def passed(live: Live, note: str) -> Reply:
+def passed(response: UpstreamResponse, note: str) -> Reply:
     """The upstream's answer to the client's very request."""
-    lines = serialise(live.headers)
-    sized = b"content-length" in live.fields or live.status in (101, 204, 304)
-    return Reply(live.status, head_of(live.status, live.phrase, lines, note), live.body, live.rest, sized)
+    lines = serialise(response.headers)
+    sized = b"content-length" in response.fields or response.status in (101, 204, 304)
+    return Reply(
+        response.status,
+        head_of(response.status, response.phrase, lines, note),
+        response.body,
+        response.rest,
+        sized,
+    )
 
 
-def fetched(request: Request, live: Live, note: str) -> Reply:
+def fetched(request: Request, response: UpstreamResponse, note: str) -> Reply:
     """The upstream's answer to a plain GET that was made for the client's HEAD or conditional request."""
-    if request.conditional and live.status == 200 and conditional.not_modified(request.fields, live.fields):
-        live.close()
-        return _not_modified(live.headers, b"", note)
-    reply = passed(live, note)
+    if (
+        request.conditional
+        and response.status == 200
+        and conditional.not_modified(request.fields, response.fields)
+    ):
+        response.close()
+        return _not_modified(response.headers, b"", note)
+    reply = passed(response, note)
     if request.method == "HEAD":
-        live.close()
+        response.close()
         reply.body, reply.rest = b"", None
     return reply
 
@@ -118,8 +109,8 @@ def hit_note(cached: CachedEntry, age: float) -> str:
 def prepare_hit(cached: CachedEntry, now: float) -> None:
     """Keep the head of a plain hit, which holds until its Age or its ttl next ticks."""
     age = now - cached.sent
-    cached.wire = _whole(cached.entry, age, hit_note(cached, age)) + b"\r\n"
-    cached.wire_until = now + min(1 - (cached.entry.terms.initial_age + age) % 1, (cached.ttl - age) % 1)
+    next_tick = min(1 - (cached.entry.terms.initial_age + age) % 1, (cached.ttl - age) % 1)
+    cached.keep_hit_head(_whole(cached.entry, age, hit_note(cached, age)) + b"\r\n", until=now + next_tick)
 
 
 def stored(request: Request, entry: Entry, age: float, note: str) -> Reply:

@@ -4,15 +4,15 @@ import asyncio
 import math
 import random
 
+from proxy.advice.advisor import Advisor
 from proxy.clock import Clock
 from proxy.config import Mode, RouteSettings, Settings
-from proxy.engine.advice import Advisor
-from proxy.engine.backoff import Backoff
 from proxy.freshness import Learner
 from proxy.metrics import Result, RouteStats
 from proxy.rules.request import RequestReader
 from proxy.rules.routes import Route, Router, goal_of
-from proxy.store.shared import SharedTier
+from proxy.store.route_states import RouteStates
+from proxy.upstream.backoff import Backoff
 
 
 class RouteState:
@@ -54,7 +54,7 @@ class RouteState:
 
 
 class Routes:
-    def __init__(self, settings: Settings, shared: SharedTier, clock: Clock, rng: random.Random) -> None:
+    def __init__(self, settings: Settings, shared: RouteStates, clock: Clock, rng: random.Random) -> None:
         self.reader = RequestReader(settings, Router(settings))
         self.states: dict[str, RouteState] = {}
         self._shared, self._clock, self._rng = shared, clock, rng
@@ -102,8 +102,8 @@ class Routes:
         return state.loading
 
     async def _read(self, state: RouteState) -> None:
-        if (found := await self._shared.read_route(state.name)) and found[1]:
-            state.learner.merge(found[1], self._clock.wall())
+        if (found := await self._shared.read(state.name)) and found.data:
+            state.learner.merge(found.data, self._clock.wall())
 
     async def share(self, most: int | None) -> None:
         """Merge routes that have news with the fleet's state; those that have waited longest first."""
@@ -116,10 +116,10 @@ class Routes:
 
     async def _merge(self, state: RouteState) -> None:
         for _ in range(3):
-            if (found := await self._shared.read_route(state.name)) is None:
+            if (found := await self._shared.read(state.name)) is None:
                 return
-            merged = state.learner.merge(found[1], self._clock.wall())
-            if await self._shared.write_route(state.name, found[0], merged):
+            merged = state.learner.merge(found.data, self._clock.wall())
+            if await self._shared.replace(state.name, found.revision, merged):
                 state.learner.merged()
                 state.unshared, state.shared_at = False, self._clock.now()
                 return

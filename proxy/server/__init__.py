@@ -1,1 +1,1 @@
-"""The two listeners, and the process around them."""
+"""Client connections: parsing, deadlines, the hit lane and tunnels."""

@@ -1,6 +1,6 @@
 """One client connection: aiohttp's handler, with deadlines, back-pressure and errors of our own.
 
-A connection has one deadline, for whatever it is waiting on its client to do. `Front.sweep` checks
+A connection has one deadline, for whatever it is waiting on its client to do. `Listener.sweep` checks
 it once a second, so no request pays for a timer.
 """
 
@@ -8,19 +8,20 @@ import asyncio
 import math
 import socket
 import struct
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, cast
 
 from aiohttp import StreamReader, web
 from aiohttp.http_exceptions import LineTooLong
 
 from proxy import logs
+from proxy.config import Settings
 from proxy.engine import replies
+from proxy.metrics import ProcessStats
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.tasks import settle
-
-if TYPE_CHECKING:
-    from proxy.server.front import Front
 
 MOST_HEADERS = 256
 ONE_WRITE = 16 * 1024  # up to this size, joining a body to its head is cheaper than writing both
@@ -55,11 +56,23 @@ class Sent(web.StreamResponse):
 KEEP, CLOSE = Sent(True), Sent(False)
 
 
+@dataclass(slots=True)
+class Context:
+    """What the listener gives each of its connections."""
+
+    server: web.Server
+    settings: Settings
+    stats: ProcessStats
+    now: Callable[[], float]
+    opened: Callable[["Connection"], None]
+    closed: Callable[["Connection"], None]
+
+
 class Connection(web.RequestHandler):
-    def __init__(self, front: "Front") -> None:
-        limit = front.settings.max_header_size
+    def __init__(self, context: Context) -> None:
+        limit = context.settings.max_header_size
         super().__init__(
-            front.server,
+            context.server,
             loop=asyncio.get_running_loop(),
             keepalive_timeout=1e9,  # aiohttp cannot see the lane's requests, so idleness is judged here
             access_log=None,  # type: ignore[arg-type]
@@ -70,7 +83,7 @@ class Connection(web.RequestHandler):
             read_bufsize=2**16,
             lingering_time=_LINGER,
         )
-        self.front = front
+        self.context = context
         self.address = b""
         self.deadline = math.inf
         self.busy = False  # a request is being handled
@@ -78,6 +91,7 @@ class Connection(web.RequestHandler):
         self.between = True  # the tap knows that the next byte starts a request
         self.in_head = False  # a request has begun to arrive, and none is being handled
         self.ending = False  # no further request will be answered
+        self.draining = False  # the process is stopping, so the next answer is the last
         self.hung_up = False
         self.body: StreamReader | None = None  # of the request being handled
         self.read_ahead: tuple[object, Request] | None = None  # by the lane, with its raw headers
@@ -89,15 +103,12 @@ class Connection(web.RequestHandler):
         super().connection_made(transport)
         self.socket = cast(asyncio.Transport, transport)
         self.address = str((transport.get_extra_info("peername") or [""])[0]).encode()
-        front = self.front
-        self.deadline = front.now() + front.settings.idle_timeout
-        front.connections.add(self)
-        if len(front.connections) > front.settings.max_connections:
-            self.refuse(Reason.TOO_MANY_CONNECTIONS)
+        self.deadline = self.context.now() + self.context.settings.idle_timeout
+        self.context.opened(self)
 
     def connection_lost(self, exc: BaseException | None) -> None:
         self.ending, self.body = True, None
-        self.front.lost(self)
+        self.context.closed(self)
         settle(self.writable, None)
         super().connection_lost(exc)
 
@@ -105,7 +116,7 @@ class Connection(web.RequestHandler):
         if self.ending and not self.busy and self.body is None:
             return
         if data and not self.busy and not self.in_head:
-            self.in_head, self.deadline = True, self.front.now() + self.front.settings.client_timeout
+            self.in_head, self.deadline = True, self.context.now() + self.context.settings.client_timeout
         super().data_received(data)
 
     def eof_received(self) -> bool:  # type: ignore[override]
@@ -153,7 +164,7 @@ class Connection(web.RequestHandler):
         self.queued = max(0, self.queued - 1)
 
     def finish(self, keep_alive: bool) -> web.StreamResponse:
-        self.busy, self.deadline = False, self.front.now() + self.front.settings.idle_timeout
+        self.busy, self.deadline = False, self.context.now() + self.context.settings.idle_timeout
         if self.body is not None and self.body.is_eof():
             self.body = None
         if not keep_alive or (self.hung_up and not self.queued):
@@ -162,9 +173,9 @@ class Connection(web.RequestHandler):
 
     def refuse(self, reason: Reason) -> None:
         """Answer with an error and end. Closing at once could reset the connection before it is read."""
-        self.front.stats.refusals[reason] += 1
+        self.context.stats.refusals[reason] += 1
         self.ending, self.in_head, self.body = True, False, None
-        self.deadline = self.front.now() + _LINGER
+        self.deadline = self.context.now() + _LINGER
         if not self.socket.is_closing():
             reply = replies.error(reason)
             self.write(reply.head + b"Connection: close\r\n\r\n", reply.body)
@@ -196,8 +207,8 @@ class Connection(web.RequestHandler):
         unsent = self.socket.get_write_buffer_size()
         if unsent != self._unsent or not unsent:
             self._unsent, self._moved_at = unsent, now
-        elif now - self._moved_at >= self.front.settings.client_timeout:
-            self.front.stats.refusals[Reason.CLIENT_TIMEOUT] += 1
+        elif now - self._moved_at >= self.context.settings.client_timeout:
+            self.context.stats.refusals[Reason.CLIENT_TIMEOUT] += 1
             self.socket.abort()
         if now < self.deadline:
             return

@@ -37,7 +37,7 @@ class Tap:
         self.pause_reading = parser.pause_reading
         self.set_upgraded = parser.set_upgraded
         self._feed, self._connection, self._take = parser.feed_data, connection, take
-        self._limit = connection.front.settings.max_header_size
+        self._limit = connection.context.settings.max_header_size
         self._body: StreamReader = EMPTY_PAYLOAD  # of the latest request
         self._head_bytes = 0
         self._failed = False

@@ -7,8 +7,8 @@ from typing import Any, cast
 
 from aiohttp import web
 
-from proxy.engine.wire import Response, UpstreamError
 from proxy.server.connection import Connection
+from proxy.upstream.connection import Exchange, UpstreamError
 
 UPGRADE = ((b"Connection", b"upgrade"), (b"Upgrade", b"websocket"))
 
@@ -37,7 +37,7 @@ class _FromClient:
     def feed_eof(self) -> None:
         self._more.set()
 
-    async def pump(self, upstream: Response) -> None:
+    async def pump(self, upstream: Exchange) -> None:
         with suppress(RuntimeError):  # a transport that has been closed
             while await self._more.wait() and not self._socket.is_closing():
                 self._more.clear()
@@ -46,7 +46,7 @@ class _FromClient:
                 self._socket.resume_reading()
 
 
-async def relay(connection: Connection, upstream: Response) -> None:
+async def relay(connection: Connection, upstream: Exchange) -> None:
     incoming = _FromClient(connection.socket)
     connection.set_parser(cast(Any, incoming))
     pump = asyncio.create_task(incoming.pump(upstream))

@@ -1,1 +1,1 @@
-"""Where entries are kept: a memory tier, a Redis tier, and what keeps the two coherent."""
+"""Where entries are kept: memory, and Redis behind it. `coherence.py` says when one may be trusted."""

@@ -9,8 +9,8 @@ from redis.asyncio import RedisCluster
 from redis.asyncio.connection import AbstractConnection
 from redis.exceptions import NoScriptError
 
-from proxy.store import scripts
 from proxy.store.clients import Client
+from proxy.store.lua.script import ALL
 from proxy.tasks import settle
 
 Command = tuple[bytes | int, ...]
@@ -20,7 +20,7 @@ _TICK = 0.025
 
 
 async def load_scripts(client: Client) -> None:
-    for script in scripts.ALL:
+    for script in ALL:
         await client.script_load(script.source)
 
 

@@ -13,8 +13,8 @@ from typing import Any
 from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.freshness import Lease
-from proxy.store import scripts
 from proxy.store.link import Link
+from proxy.store.lua import capacity as scripts
 
 _SHORTEST_LEASE = 1.0
 _MARGIN = 1.15

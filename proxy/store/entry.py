@@ -49,6 +49,14 @@ class Entry:
     tags: tuple[bytes, ...]  # digests
     history: History
 
+    @property
+    def grace(self) -> float:
+        """A key's first response serves all who waited for it, even if its cautious TTL ran out meanwhile."""
+        terms = self.terms
+        arrived_expired = terms.remaining is not None and terms.remaining <= 0
+        must_be_current = terms.learned and self.budget <= 0
+        return self.fetch_time if self.first and not (arrived_expired or must_be_current) else -math.inf
+
 
 def encode(entry: Entry, key: bytes) -> bytes:
     terms = entry.terms

@@ -21,28 +21,42 @@ from proxy import logs
 from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.rules.keys import digest
-from proxy.store import clients, scripts
+from proxy.store import clients
 from proxy.store.batcher import Batcher, Command, load_scripts
+from proxy.store.lua.heartbeat import BEAT
+from proxy.store.lua.script import Script
 from proxy.tasks import Tasks, settle
 
 BOUND = 1.0
-_BEAT = 0.25
+_BEAT_EVERY = 0.25
 _RETRY = 0.25
 _GRACE = 0.5  # after an outage, for every instance to hand in the purges that it could not share
 _SLOW = 2.0
 
 
 class Listener(Protocol):
+    """Is told what the link hears, and when it comes and goes."""
+
     def on_event(self, event: bytes) -> None: ...
     def on_bans(self, bans: list[tuple[bytes, int]]) -> None: ...
     def on_link(self) -> None: ...
     def on_stall(self) -> None: ...
     def newest_ban(self) -> int: ...
+
+
+class Outbox(Protocol):
+    """Holds what Redis must be told before it is read again."""
+
+    def on_outage(self) -> None: ...
     def hand_in(self, data_lost: bool) -> Awaitable[None]: ...
 
 
 class Link:
-    def __init__(self, settings: Settings, clock: Clock, listener: Listener) -> None:
+    _listener: Listener
+    _outbox: Outbox
+
+    def __init__(self, settings: Settings, clock: Clock) -> None:
+        self.configured = settings.redis is not None  # without Redis it is never started, and so never up
         self.up = False
         self.usable = False  # up, and not stalled
         self.heard_until = math.inf  # there is nothing to wait for while the link is away
@@ -52,7 +66,7 @@ class Link:
         self.meta = self.space + b":{meta}"
         # Channels know no database numbers, so the name carries it.
         self.channel = b"%b:events:%d" % (self.meta, settings.redis.database if settings.redis else 0)
-        self._settings, self._clock, self._listener = settings, clock, listener
+        self._settings, self._clock = settings, clock
         self._tasks = Tasks()
         self._batchers: list[Batcher] = []
         self._cursor = self._beats = self._acknowledged = 0
@@ -62,8 +76,17 @@ class Link:
         self._hurry = asyncio.Event()
         self._tried = asyncio.Event()
 
-    async def start(self) -> None:
+    @property
+    def away(self) -> bool:
+        return self.configured and not self.up
+
+    def resource_key(self, resource: bytes) -> bytes:
+        """The start of all of a URL's keys. Its hash tag keeps them in one Cluster slot."""
+        return b"%b:{%b}" % (self.space, resource.hex().encode())
+
+    async def start(self, listener: Listener, outbox: Outbox) -> None:
         """Waits briefly for the first attempt, so that the first requests find what is stored."""
+        self._listener, self._outbox = listener, outbox
         self._tasks.spawn(self._supervise())
         with suppress(TimeoutError):
             await asyncio.wait_for(self._tried.wait(), 0.5)
@@ -76,9 +99,7 @@ class Link:
         for batcher in self._batchers:
             await batcher.flushed()
 
-    def call(
-        self, script: scripts.Script, *arguments: bytes | int, slow: bool = False
-    ) -> "asyncio.Future[Any]":
+    def call(self, script: Script, *arguments: bytes | int, slow: bool = False) -> "asyncio.Future[Any]":
         """The reply, or None if Redis is away. `slow` is for what no request waits on."""
         command: Command = (*script.call, *arguments)
         if self._batchers:
@@ -119,7 +140,7 @@ class Link:
         quick = self._batchers[0]
         async with asyncio.timeout(BOUND):
             await quick.flushed()
-        await self._listener.hand_in(False)
+        await self._outbox.hand_in(False)
         quick.refusing, self.usable = False, self.up
 
     def _fail(self, error: BaseException) -> None:
@@ -129,6 +150,7 @@ class Link:
             batcher.close()
         if self.up:
             self.up, self.usable, self.heard_until = False, False, math.inf
+            self._outbox.on_outage()
             self._listener.on_link()
         settle(self._next_beat, None)
         self._next_beat = None
@@ -178,10 +200,10 @@ class Link:
         acknowledged, self._cursor = self._acknowledged, 0
         data_lost = await self._beat(slow=True) < acknowledged
         self._acknowledged = acknowledged  # until the loss has been made good
-        await self._listener.hand_in(data_lost)
+        await self._outbox.hand_in(data_lost)
         if self._tried.is_set():
             await asyncio.sleep(_GRACE)
-            await self._listener.hand_in(False)
+            await self._outbox.hand_in(False)
         await self._beat(slow=True)
         self.up, self.usable, self.heard_until = True, True, self._clock.now() + BOUND
         self._listener.on_link()
@@ -192,7 +214,7 @@ class Link:
     async def _keep_beating(self) -> None:
         while True:
             with suppress(TimeoutError):
-                async with asyncio.timeout(_BEAT):
+                async with asyncio.timeout(_BEAT_EVERY):
                     await self._hurry.wait()
             self._hurry.clear()
             if not self.usable:
@@ -218,7 +240,7 @@ class Link:
         self._echo = asyncio.get_running_loop().create_future()
         keys = (self.meta + b":bans", self.meta + b":beat:" + self.instance)
         arguments = (self._listener.newest_ban(), self._cursor, self._beats, self._echo_channel)
-        reply = await self.call(scripts.BEAT, *keys, *arguments, slow=slow)
+        reply = await self.call(BEAT, *keys, *arguments, slow=slow)
         if reply is None:
             raise ConnectionError("no heartbeat")
         previous, flat = reply

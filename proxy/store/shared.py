@@ -1,7 +1,7 @@
-"""The Redis tier: entries, their locks, and routes' state."""
+"""The Redis tier: the commands for entries and their fetch locks. `FetchLock` puts them in order."""
 
 import asyncio
-from dataclasses import dataclass
+import math
 from enum import Enum
 from functools import partial
 from itertools import count
@@ -9,43 +9,42 @@ from typing import Any, NamedTuple
 
 from proxy.clock import Clock
 from proxy.config import Settings
-from proxy.rules.keys import Selector, digest, text_bytes
-from proxy.store import scripts
-from proxy.store.bans import MOST_BANS
+from proxy.rules.keys import Selector
+from proxy.store.cached import CachedEntry
 from proxy.store.capacity import Capacity
+from proxy.store.events import Event, Kind
 from proxy.store.link import Link
-from proxy.store.memory import CachedEntry
+from proxy.store.lua import entries as scripts
+from proxy.threads import LARGE
 
 LOCK_SECONDS = 2.0
-LARGE = 256 * 1024  # above this, work on a body moves off the path of other requests
+_LOCK_MS = int(1000 * LOCK_SECONDS)
 _KEY_OVERHEAD = 1300  # about what Redis spends on an entry beside its data
+_NO_ENTRY = -1  # as a `began`
 
 
-class Event(bytes, Enum):
-    """The first byte of a message. The sender, resource, locked key and changed key follow."""
-
-    STORED = b"S"
-    RELEASED = b"R"
-    NOT_CACHEABLE = b"N"
-    INVALIDATED = b"I"
-    BANNED = b"B"
-
-
-class State(Enum):
-    FRESH = b"fresh"
+class KeyState(Enum):
+    FRESH = b"fresh"  # the entry is; no lock was tried
     LOCKED = b"locked"  # by the caller
     BUSY = b"busy"  # another holds the lock
     FREE = b"free"  # no lock was asked for
 
 
-@dataclass(slots=True)
-class Claim:
-    """What Redis holds for a key, and the right to store its successor."""
+class Query(NamedTuple):
+    have: int  # the `began` of the entry that the caller has
+    refused: int  # entries up to this `began` do not count as fresh
+    waited: float  # since the request arrived
+    stamp: int
+    lock: bool
+
+
+class Claim(NamedTuple):
+    """What Redis holds for a key, and what it takes to store a successor."""
 
     resource: bytes
     key: bytes
     token: bytes
-    state: State
+    state: KeyState
     generation: bytes
     now: int
     began: int
@@ -55,148 +54,111 @@ class Claim:
     damaged: bool
 
 
-class Query(NamedTuple):
-    have: int  # the `began` of the caller's copy
-    refused: int  # entries up to this `began` do not count as fresh
-    waited: float  # since the request arrived
-    stamp: int
-    lock: bool
-
-
 class SharedTier:
-    def __init__(self, link: Link, settings: Settings, clock: Clock) -> None:
-        self.link = link
-        self.capacity = Capacity(link, settings, clock)
-        self._clock = clock
+    def __init__(self, link: Link, capacity: Capacity, settings: Settings, clock: Clock) -> None:
+        self._link, self._capacity, self._clock = link, capacity, clock
         self._most_variants = settings.max_variants
-        self._head_ms = int(2000 * settings.upstream_timeout) + 1
+        self._generation_ms = int(2000 * settings.upstream_timeout) + 1  # it must outlast a fetch
         self._tokens = count()
-        self._locks: dict[bytes, tuple[bytes, bytes]] = {}  # that may be ours in Redis: resource and key
-
-    def _token(self) -> bytes:
-        return b"%b%x" % (self.link.instance, next(self._tokens))
-
-    def _head(self, resource: bytes) -> bytes:
-        """Its hash tag keeps a URL's keys in one Cluster slot."""
-        return b"%b:{%b}" % (self.link.space, resource.hex().encode())
+        self._unfreed: dict[bytes, tuple[bytes, bytes]] = {}  # locks that may be ours: resource and key
 
     def _keys(self, resource: bytes, key: bytes) -> tuple[bytes, bytes, bytes]:
-        """The head, entry and lock."""
-        head, name = self._head(resource), key.hex().encode()
+        """The URL's head, the entry and its lock."""
+        head, name = self._link.resource_key(resource), key.hex().encode()
         return head, b"%b:e:%b" % (head, name), b"%b:l:%b" % (head, name)
 
     async def claim(
         self, resource: bytes, key: bytes, guess: Selector | None, query: Query
     ) -> Claim | Selector | None:
         """A Selector, if the URL's latest response had another than `guess`; None if Redis is away."""
-        token = self._token()
-        lock_ms = int(1000 * LOCK_SECONDS) if query.lock else 0
-        numbers = (query.have, query.refused, max(0, 1e6 * query.waited), query.stamp, lock_ms, self._head_ms)
+        token = b"%b%x" % (self._link.instance, next(self._tokens))
+        waited, lock_ms = max(0, 1e6 * query.waited), _LOCK_MS if query.lock else 0
+        numbers = (query.have, query.refused, waited, query.stamp, lock_ms, self._generation_ms)
         arguments = (guess.pack() if guess else b"", token, b"%d %d %d %d %d %d" % numbers)
         keys = self._keys(resource, key)
-        self._locks[token] = resource, key
-        reply = await self.link.call(scripts.CLAIM, *keys, *arguments, LARGE)
+        self._unfreed[token] = resource, key
+        reply = await self._link.call(scripts.CLAIM, *keys, *arguments, LARGE)
         if reply == [b"large"]:  # it may take long to arrive, so the heartbeat judges Redis's health
-            self.link.hurry()
-            reply = await self.link.call(scripts.CLAIM, *keys, *arguments, slow=True)
+            self._link.hurry()
+            reply = await self._link.call(scripts.CLAIM, *keys, *arguments, slow=True)
         if reply is None:
             return None
-        if reply[0] != State.LOCKED.value:
-            self._locks.pop(token, None)
+        if reply[0] != KeyState.LOCKED.value:
+            self._unfreed.pop(token, None)
         if reply[0] == b"guess":
             return Selector.unpack(reply[1])
         state, generation, now, began, valid, data, left, damaged = reply
         return Claim(
-            resource, key, token, State(state), generation, now, began, valid, data, left / 1e3, damaged
+            resource, key, token, KeyState(state), generation, now, began, valid, data, left / 1e3, damaged
         )
 
     def extend(self, claim: Claim) -> None:
-        lock = self._keys(claim.resource, claim.key)[2]
-        self.link.call(scripts.EXTEND, lock, claim.token, int(1000 * LOCK_SECONDS))
+        _, _, lock = self._keys(claim.resource, claim.key)
+        self._link.call(scripts.EXTEND, lock, claim.token, _LOCK_MS)
 
-    def release(self, claim: Claim, event: Event, void: CachedEntry | None = None) -> "asyncio.Future[Any]":
+    def release(self, claim: Claim, kind: Kind, void: CachedEntry | None) -> "asyncio.Future[Any]":
         """Free the lock, if it is still the claim's, and void an entry that the upstream has withdrawn."""
-        changed = void.key if void else b""
-        entry = self._keys(claim.resource, changed or claim.key)[1]
-        lock = self._keys(claim.resource, claim.key)[2]
-        message = event + self.link.instance + claim.resource + claim.key + changed
-        began = void.began if void else -1
-        reply = self.link.call(scripts.RELEASE, entry, lock, claim.token, self.link.channel, message, began)
-        reply.add_done_callback(partial(self._unlocked, claim.token))
+        link, changed = self._link, void.key if void else b""
+        _, entry, _ = self._keys(claim.resource, changed or claim.key)
+        _, _, lock = self._keys(claim.resource, claim.key)
+        message = Event(kind, link.instance, claim.resource, claim.key, changed).pack()
+        began = void.began if void else _NO_ENTRY
+        reply = link.call(scripts.RELEASE, entry, lock, claim.token, link.channel, message, began)
+        reply.add_done_callback(partial(self._freed, claim.token))
         return reply
 
-    def _unlocked(self, token: bytes, reply: "asyncio.Future[Any]") -> None:
+    def _freed(self, token: bytes, reply: "asyncio.Future[Any]") -> None:
         if reply.cancelled() or reply.result() is not None:
-            self._locks.pop(token, None)
+            self._unfreed.pop(token, None)
 
-    async def free_abandoned(self) -> None:
+    async def free_abandoned_locks(self) -> None:
         """After a fault, nobody is to wait for a lock whose owner could not free it or never knew of it."""
-        locks, self._locks, calls = self._locks, {}, []
+        link, calls = self._link, []
+        locks, self._unfreed = self._unfreed, {}
         for token, (resource, key) in locks.items():
-            message = Event.RELEASED + self.link.instance + resource + key
-            arguments = (*self._keys(resource, key)[1:], token, self.link.channel, message, -1)
-            calls.append(self.link.call(scripts.RELEASE, *arguments, slow=True))
+            _, entry, lock = self._keys(resource, key)
+            message = Event(Kind.RELEASED, link.instance, resource, key).pack()
+            calls.append(
+                link.call(scripts.RELEASE, entry, lock, token, link.channel, message, _NO_ENTRY, slow=True)
+            )
         await asyncio.gather(*calls)
 
-    def _lifetime_ms(self, cached: CachedEntry) -> int:
-        """The TTL plus the lease; but a TTL longer than the lease is covered only while it is in use."""
-        now, lease = self._clock.now(), self.capacity.lease.seconds
-        terms = cached.entry.terms
-        left = max(0.0, cached.sent + cached.entry.ttl + terms.while_revalidating - now)
-        cached.renew_at = now + lease / 2 if left > lease else float("inf")
-        return max(1, int(1000 * (min(left, lease) + lease)))
-
-    def store(self, claim: Claim, cached: CachedEntry, data: bytes, fresh_for: float) -> None:
-        """Nobody waits for this. If Redis refuses the entry, the copy here is doubted."""
+    def store(self, claim: Claim, cached: CachedEntry, data: bytes) -> None:
+        """Frees the lock too. Nobody waits for this; if Redis refuses the entry, it is doubted here."""
 
         def stored(future: "asyncio.Future[Any]") -> None:
-            self._unlocked(claim.token, future)
-            if not self.capacity.book(future):
+            self._freed(claim.token, future)
+            if not self._capacity.book(future):
                 cached.doubt()
 
-        head, entry, _ = self._keys(claim.resource, cached.key)
-        lock = self._keys(claim.resource, claim.key)[2]
+        link, entry = self._link, cached.entry
+        head, entry_key, _ = self._keys(claim.resource, cached.key)
+        _, _, lock = self._keys(claim.resource, claim.key)
         index = b"%b:v:%b" % (head, cached.group.hex().encode())
-        message = Event.STORED + self.link.instance + claim.resource + claim.key + cached.key
-        size = len(data) + _KEY_OVERHEAD
-        numbers = (cached.began, 1e6 * fresh_for, self._lifetime_ms(cached), size, self._most_variants)
-        self.link.call(
+        message = Event(Kind.STORED, link.instance, claim.resource, claim.key, cached.key).pack()
+        fresh_for, size = 1e6 * max(entry.ttl, entry.grace), len(data) + _KEY_OVERHEAD
+        numbers = (cached.began, fresh_for, self._lease(cached), size, self._most_variants)
+        link.call(
             scripts.STORE,
-            *(head, entry, lock, index, claim.token, claim.generation, cached.entry.terms.selector.pack()),
-            *(self.link.channel, message, data, b"%d %d %d %d %d" % numbers),
+            *(head, entry_key, lock, index, claim.token, claim.generation, entry.terms.selector.pack()),
+            *(link.channel, message, data, b"%d %d %d %d %d" % numbers),
             slow=len(data) > LARGE,
         ).add_done_callback(stored)
 
     def renew(self, cached: CachedEntry) -> None:
-        head, entry, _ = self._keys(cached.resource.id, cached.key)
-        reply = self.link.call(scripts.RENEW, head, entry, self._lifetime_ms(cached), slow=True)
-        reply.add_done_callback(self.capacity.book)
+        head, entry, _ = self._keys(cached.resource, cached.key)
+        reply = self._link.call(scripts.RENEW, head, entry, self._lease(cached), slow=True)
+        reply.add_done_callback(self._capacity.book)
 
-    def invalidate(self, resource: bytes, slow: bool) -> "asyncio.Future[Any]":
-        message = Event.INVALIDATED + self.link.instance + resource
-        return self.link.call(scripts.INVALIDATE, self._head(resource), self.link.channel, message, slow=slow)
+    def loaded(self, cached: CachedEntry, began: int) -> None:
+        """An entry has come from Redis, where its lease may be about to end."""
+        cached.shared_as(began)
+        if cached.entry.ttl > self._capacity.lease.seconds:
+            cached.renew_lease_at(-math.inf)
 
-    def ban(self, bans: list[bytes], after: int, slow: bool) -> "asyncio.Future[Any]":
-        link, message = self.link, Event.BANNED + self.link.instance
-        return link.call(
-            scripts.BAN, link.meta + b":bans", after, MOST_BANS, link.channel, message, *bans, slow=slow
-        )
-
-    def _route_key(self, name: str) -> bytes:
-        return b"%b:route:%b" % (self.link.meta, digest([text_bytes(name)]).hex().encode())
-
-    async def read_route(self, name: str) -> tuple[bytes, bytes | None] | None:
-        """The revision and data of a route's state."""
-        reply = await self.link.call(scripts.SWAP, self._route_key(name))
-        return reply and (reply[0], reply[1] or None)
-
-    async def write_route(self, name: str, revision: bytes, data: bytes) -> bool:
-        token = self._token()
-        reply = await self.link.call(scripts.SWAP, self._route_key(name), revision, token, data, slow=True)
-        return reply is not None and bool(reply[0] == token)
-
-    async def share_wild(self, new: set[str]) -> set[str] | None:
-        reply = await self.link.call(
-            scripts.WILD, self.link.meta + b":wild", *map(text_bytes, new), slow=True
-        )
-        return None if reply is None else {each.decode(errors="replace") for each in reply}
+    def _lease(self, cached: CachedEntry) -> int:
+        """Milliseconds: the TTL plus the lease. A TTL longer than the lease is covered only while in use."""
+        now, lease = self._clock.now(), self._capacity.lease.seconds
+        left = max(0.0, cached.sent + cached.entry.ttl + cached.entry.terms.while_revalidating - now)
+        cached.renew_lease_at(now + lease / 2 if left > lease else math.inf)
+        return max(1, int(1000 * (min(left, lease) + lease)))

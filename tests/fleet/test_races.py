@@ -64,7 +64,7 @@ async def test_the_older_answer_is_not_stored_when_nothing_follows_it(pair, flee
 @pytest.mark.parametrize("kind", KINDS)
 async def test_redis_refuses_the_older_answer_of_an_instance_that_has_not_heard(fleet, origin, kind):
     deaf, purger = await fleet(2)
-    deaf.store.on_event = deaf.store.on_bans = lambda _: None
+    deaf.store.coherence.on_event = deaf.store.coherence.on_bans = lambda _: None
     origin.says("old", **STATED)
     gate, early = origin.hold(), deaf.later("/a/1")
     await origin.reached(1)

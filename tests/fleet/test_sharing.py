@@ -20,7 +20,7 @@ async def everywhere(proxies, target="/", **headers):
 
 
 def awaits_lock(proxy):
-    return any(flight._lookup.waited for flight in proxy.app.engine.flights.values())
+    return proxy.cache.fetcher.lookup.waiting
 
 
 @pytest.mark.parametrize("stated", [{}, {"cache_control": "max-age=60"}], ids=["learned", "stated"])

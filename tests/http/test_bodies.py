@@ -53,7 +53,7 @@ async def test_a_long_poll_outlasts_the_flight_deadline(start, origin):
     gate = origin.hold()
     poll = proxy.later()
     await origin.reached(1)
-    await until(lambda: not proxy.app.engine.flights)
+    await until(lambda: not proxy.cache.fetcher.flights)
     gate.open()
     assert (await poll).text == "answer 1"
 
@@ -73,7 +73,7 @@ async def test_a_body_over_the_limit_passes_whole_and_is_not_stored(start, origi
     )
     assert [(await proxy.get()).body == body for _ in range(2)] == [True, True]
     assert (origin.calls, await proxy.metric("uncached_total", reason="too-large")) == (2, 2)
-    assert proxy.cache.room.left == proxy.app.settings.memory
+    assert proxy.cache.buffers.left == proxy.app.settings.memory
 
 
 async def test_a_large_body_is_stored_and_shared(start, redis, origin):

@@ -110,7 +110,7 @@ async def test_the_fetch_outlives_its_first_client(proxy, origin):
     other = proxy.later()
     await proxy.waiting(1)
     first.close()
-    await until(lambda: len(proxy.app.front.connections) == 1)
+    await until(lambda: len(proxy.app.listener.connections) == 1)
     gate.open()
     assert ((await other).text, origin.calls) == ("answer 1", 1)
 

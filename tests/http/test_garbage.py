@@ -9,12 +9,12 @@ from contextlib import suppress
 
 import pytest
 
-from proxy.engine import threads
-from proxy.engine.fill import Fill
-from proxy.engine.wire import Response
+from proxy import threads
+from proxy.cli.garbage import Collector
+from proxy.engine.bodies import BodyCollector
 from proxy.rules.reasons import Reason
 from proxy.server.connection import ClientError, Connection
-from proxy.server.garbage import Collector
+from proxy.upstream.connection import Exchange
 from tests.support.client import CUT, request_bytes
 from tests.support.origin import CHUNKED, answer, chunk
 from tests.support.proxies import until
@@ -25,7 +25,7 @@ LARGE = b"x" * 600_000  # takes several reads
 @pytest.fixture
 def no_collection(monkeypatch):
     """Cycles stay until the test collects them, and older objects are out of sight."""
-    monkeypatch.setattr("proxy.server.app.YOUNG_EVERY", 3600)
+    monkeypatch.setattr("proxy.cli.app.YOUNG_EVERY", 3600)
     gc.freeze()
     gc.disable()
     yield
@@ -39,9 +39,9 @@ def left_behind(no_collection):
 
     async def count(proxy):
         await proxy.settled()
-        await until(lambda: not proxy.app.front.connections)
+        await until(lambda: not proxy.app.listener.connections)
         await proxy.admin("/healthz")  # by which time the cancelled handlers have ended
-        return sum(isinstance(each, Connection | Response | Fill) for each in gc.get_objects())
+        return sum(isinstance(each, Connection | Exchange | BodyCollector) for each in gc.get_objects())
 
     return count
 

@@ -9,7 +9,7 @@ import aiohttp
 import pytest
 
 from proxy.rules.aliases import alias_of
-from proxy.server.exchange import Exchange
+from proxy.server.handler import Handler
 from tests.support.client import request_bytes
 from tests.support.origin import answer
 from tests.support.proxies import until
@@ -20,8 +20,8 @@ GET = request_bytes("GET", "/a")
 @pytest.fixture
 def handled(monkeypatch):
     """Counts the requests that take the ordinary path."""
-    count, run = [], Exchange.run
-    monkeypatch.setattr(Exchange, "run", lambda self: count.append(1) or run(self))
+    count, run = [], Handler.run
+    monkeypatch.setattr(Handler, "run", lambda self: count.append(1) or run(self))
     return count
 
 
@@ -78,7 +78,7 @@ async def test_a_hit_waits_its_turn_behind_a_miss(proxy, origin):
     client.send(request_bytes("GET", "/slow"))
     await origin.reached(2)
     client.send(GET)
-    await until(lambda: any(each.queued for each in proxy.app.front.connections))
+    await until(lambda: any(each.queued for each in proxy.app.listener.connections))
     gate.open()
     assert [(await client.response()).text for _ in range(2)] == ["GET /slow 2", "GET /a 1"]
 
@@ -93,7 +93,7 @@ async def test_a_hit_waits_its_turn_behind_a_miss(proxy, origin):
 async def test_a_body_that_looks_like_a_request_is_a_body(proxy, origin, opening):
     client = await warm(proxy, origin)
     client.send(opening)
-    await until(lambda: any(each.busy for each in proxy.app.front.connections))
+    await until(lambda: any(each.busy for each in proxy.app.listener.connections))
     client.send(GET)
     assert (await client.response()).text == "POST /b 2"
     assert origin.seen[1].body.endswith(GET)
@@ -197,7 +197,7 @@ def some_reads(rng):
 
 async def transcript(proxy, reads, patient):
     """Each read reaches the proxy as one piece; `patient` lets it go idle between them."""
-    front, client = proxy.app.front, await proxy.connect()
+    front, client = proxy.app.listener, await proxy.connect()
     await until(lambda: front.connections)
     [connection] = front.connections
     everything = asyncio.create_task(client.rest())

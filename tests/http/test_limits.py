@@ -15,7 +15,7 @@ async def proxy(start, request):
 
 
 def sole_connection(proxy):
-    [connection] = proxy.app.front.connections
+    [connection] = proxy.app.listener.connections
     return connection
 
 
@@ -72,7 +72,7 @@ async def test_a_malformed_chunk_in_an_upload_is_noticed_at_once(proxy, origin):
 async def test_a_head_that_trickles_in_times_out(proxy, clock):
     client = await proxy.connect()
     client.send(b"GET / HTTP/1.1\r\n")
-    await until(lambda: any(each.in_head for each in proxy.app.front.connections))
+    await until(lambda: any(each.in_head for each in proxy.app.listener.connections))
     clock.advance(20)
     client.send(b"Host: x\r\n")
     await proxy.admin("/healthz")
@@ -99,7 +99,7 @@ async def test_a_client_that_does_not_read_is_dropped(proxy, origin, clock):
     client.send(request_bytes("GET", "/") * 12)
     await until(lambda: sole_connection(proxy).writable)
     assert sole_connection(proxy).socket.get_write_buffer_size() <= 9 * 2**20  # two of the twelve, at most
-    while proxy.app.front.connections:
+    while proxy.app.listener.connections:
         await proxy.app.tick()
         clock.advance(31)
         await proxy.admin("/healthz")

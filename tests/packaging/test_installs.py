@@ -55,7 +55,7 @@ def pip(tmp_path):
 def check_page(url):
     page = fetch(url)
     for name in ("status.css", "status.js"):
-        assert (ROOT / "proxy/server" / name).read_text("utf-8") in page
+        assert (ROOT / "proxy/admin" / name).read_text("utf-8") in page
 
 
 def check_demo(folder):

@@ -5,7 +5,6 @@ import math
 
 from hypothesis import given
 from hypothesis import strategies as st
-from proxy.rules.request import RequestReader
 
 from proxy.config import load
 from proxy.rules import conditional, fingerprint, graphql
@@ -14,6 +13,7 @@ from proxy.rules.fields import index, parse, serialise
 from proxy.rules.keys import STRICT, digest, selector
 from proxy.rules.paths import local_reference, referenced_target
 from proxy.rules.reasons import Reason
+from proxy.rules.request import RequestReader
 from proxy.rules.routes import Router
 from proxy.rules.storing import judge, tags_of
 

@@ -1,7 +1,7 @@
 """RFC 9111 §3 and §4.2, and RFC 9213, as tables."""
 
 import pytest
-from proxy.rules.headers import RequestReader
+from proxy.rules.request import RequestReader
 
 from proxy.config import load
 from proxy.rules.dates import format_date, parse_date

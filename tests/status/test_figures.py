@@ -2,7 +2,7 @@
 
 import pytest
 
-from proxy.server.status import SPANS, STEPS
+from proxy.admin.status import SPANS, STEPS
 
 
 async def status(proxy, span="5m"):

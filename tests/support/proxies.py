@@ -75,8 +75,8 @@ class Proxy:
 
     async def waiting(self, count):
         """Until this many requests have joined another's fetch."""
-        flights = self.app.engine.flights
-        await until(lambda: sum(len(flight.waiters) for flight in flights.values()) >= count)
+        flights = self.cache.fetcher.flights
+        await until(lambda: flights.waiters >= count)
 
     async def settled(self):
         """Until background fetches have ended, and Redis has what they stored."""

@@ -13,18 +13,18 @@ from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
 from operator import sub
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from aiohttp import web
 
+from proxy.admin.process import Process
+from proxy.clock import Clock
 from proxy.config import Mode
-from proxy.engine.routes import RouteState
+from proxy.engine.routes import Routes, RouteState
 from proxy.errors import UserError
 from proxy.metrics import SECONDS, Result, RouteStats
 from proxy.rules.reasons import Reason
-
-if TYPE_CHECKING:
-    from proxy.server.app import App
+from proxy.store.store import Store
 
 Json = dict[str, Any]
 
@@ -153,10 +153,10 @@ def _route(state: RouteState, moments: list[Moment]) -> Json:
 @cache
 def _document() -> tuple[str, str]:
     """The page with its style and script inlined, and the policy that allows those and nothing else."""
-    html = files("proxy.server").joinpath("status.html").read_text("utf-8")
+    html = files("proxy.admin").joinpath("status.html").read_text("utf-8")
     policy = ["default-src 'none'", "connect-src 'self'", "img-src data:"]
     for tag, name in (("style", "status.css"), ("script", "status.js")):
-        text = files("proxy.server").joinpath(name).read_text("utf-8")
+        text = files("proxy.admin").joinpath(name).read_text("utf-8")
         html = html.replace(f"<{tag}></{tag}>", f"<{tag}>{text}</{tag}>")
         policy.append(
             f"{tag}-src 'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
@@ -166,15 +166,15 @@ def _document() -> tuple[str, str]:
 
 
 class Status:
-    def __init__(self, app: "App") -> None:
-        self._app = app
-        self._last = Moment(app.clock.now(), {})
+    def __init__(self, process: Process, routes: Routes, store: Store, clock: Clock) -> None:
+        self._process, self._routes, self._store, self._now = process, routes, store, clock.now
+        self._last = Moment(clock.now(), {})
         self._began = self._last.time
         self._history = {span: deque([self._last], maxlen=STEPS + 1) for span in SPANS}
 
     def tick(self) -> None:
         """Called once a second."""
-        now = self._app.clock.now()
+        now = self._now()
         due = [
             moments
             for span, moments in self._history.items()
@@ -189,10 +189,10 @@ class Status:
         return (time - self._began) * STEPS // SPANS[span]
 
     def _moment(self) -> Moment:
-        routes = self._app.cache.routes.stats()
+        routes = self._routes.stats()
         readings = {name: _read(stats, self._last.of(name)) for name, stats in routes.items()}
         readings[_ALL] = Reading._make(map(sum, zip(_NOTHING, *readings.values(), strict=True)))
-        self._last = Moment(self._app.clock.now(), readings)
+        self._last = Moment(self._now(), readings)
         return self._last
 
     async def page(self, _: web.Request) -> web.Response:
@@ -203,24 +203,24 @@ class Status:
     async def data(self, request: web.Request) -> web.Response:
         if (span := request.query.get("span", "5m")) not in SPANS:
             raise UserError(f"span: expected one of {', '.join(SPANS)}")
-        app, store = self._app, self._app.cache.store
+        process, store = self._process, self._store
         moments = [*self._history[span], now := self._moment()]
         routes: list[Json] = []
-        for state in list(app.cache.routes.states.values()):
+        for state in list(self._routes.states.values()):
             routes.append(_route(state, moments))
             if len(routes) % _ROUTES_PER_TURN == 0:
                 await asyncio.sleep(0)
         shadowed = any(route["mode"] is Mode.SHADOW for route in routes)
         return web.json_response(
             {
-                "upstream": str(app.settings.upstream),
-                "listen": str(app.address),
-                "ready": app.ready,
-                "redis": ("up" if store.link.up else "away") if store.has_redis else None,
-                "offline_ttl": app.settings.offline_ttl,
+                "upstream": str(process.settings.upstream),
+                "listen": str(process.address),
+                "ready": process.ready,
+                "redis": ("up" if store.link.up else "away") if store.link.configured else None,
+                "offline_ttl": process.settings.offline_ttl,
                 "entries": len(store.memory.entries),
-                "mode": app.settings.defaults.mode,
-                "budget": app.settings.defaults.budget,
+                "mode": process.settings.defaults.mode,
+                "budget": process.settings.defaults.budget,
                 "uptime": round(now.time - self._began, 3),
                 "seconds": round(now.time - moments[0].time, 3),
                 "ago": [round(now.time - moment.time, 1) for moment in moments[1:]],

@@ -28,8 +28,8 @@ class UpstreamError(Exception):
         self.reason = reason
 
 
-class Response:
-    """One exchange. It gives its connection back when the body has arrived, or when it is closed."""
+class Exchange:
+    """One request and its response. It gives its connection back at the body's end, or when closed."""
 
     def __init__(self, connection: "Connection", to_head: bool, interim: Interim | None) -> None:
         self.status = 0  # until the head has arrived
@@ -62,7 +62,7 @@ class Response:
     def take(self) -> bytes:
         """Whatever has arrived of the body."""
         data = b"".join(self._chunks)
-        if self._buffered > _HIGH_WATER and self.connection.response is self:
+        if self._buffered > _HIGH_WATER and self.connection.exchange is self:
             self.connection.transport.resume_reading()
         self._chunks, self._buffered = [], 0
         return data
@@ -185,7 +185,7 @@ class Connection(asyncio.Protocol):
     ) -> None:
         self.head_limit, self.timeout = head_limit, timeout
         self.loop = asyncio.get_running_loop()
-        self.response: Response | None = None
+        self.exchange: Exchange | None = None
         self.idle_since = 0.0
         self._awaits_client = False
         self._due = 0.0
@@ -201,14 +201,14 @@ class Connection(asyncio.Protocol):
             self._timer = self.loop.call_later(seconds, self._ring)
 
     def _ring(self) -> None:
-        self._timer, response = None, self.response
-        if response is None or not response.awaited:
+        self._timer, exchange = None, self.exchange
+        if exchange is None or not exchange.awaited:
             return
         left = self.timeout if self._awaits_client else self._due - self.loop.time()
         if left > 0.001:
             self.expect_within(left)
         else:
-            response.fail(UpstreamError(Reason.UPSTREAM_TIMEOUT))
+            exchange.fail(UpstreamError(Reason.UPSTREAM_TIMEOUT))
 
     async def send(self, data: bytes) -> None:
         self.transport.write(data)
@@ -216,10 +216,10 @@ class Connection(asyncio.Protocol):
         if self._writable is not None:
             await self._writable
 
-    def begin(self, request: bytes, to_head: bool, interim: Interim | None) -> Response:
-        self.response = Response(self, to_head, interim)
+    def begin(self, request: bytes, to_head: bool, interim: Interim | None) -> Exchange:
+        self.exchange = Exchange(self, to_head, interim)
         self.transport.write(request)
-        return self.response
+        return self.exchange
 
     def upload(self, body: AsyncIterator[bytes], chunked: bool) -> None:
         """Runs beside the response, which may begin before the body has been sent."""
@@ -238,14 +238,14 @@ class Connection(asyncio.Protocol):
                 self.transport.write(b"0\r\n\r\n")
             self._awaits_client, self._upload = False, None
         except Exception as error:
-            if self.response is not None:
-                self.response.fail(error)
+            if self.exchange is not None:
+                self.exchange.fail(error)
 
-    def finish(self, response: Response) -> None:
-        if self.response is not response:
+    def finish(self, exchange: Exchange) -> None:
+        if self.exchange is not exchange:
             return
-        self.response = None
-        reusable = response.reusable and self._upload is None and not self.transport.is_closing()
+        self.exchange = None
+        reusable = exchange.reusable and self._upload is None and not self.transport.is_closing()
         if reusable:
             self.transport.resume_reading()
         else:
@@ -259,16 +259,16 @@ class Connection(asyncio.Protocol):
         self.transport = cast(asyncio.Transport, transport)
 
     def data_received(self, data: bytes) -> None:
-        if self.response is None:
+        if self.exchange is None:
             self.transport.abort()  # these bytes would pass for the next response
         else:
-            self.response.feed(data)
+            self.exchange.feed(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self._timer is not None:
             self._timer.cancel()
-        if self.response is not None:
-            self.response.lost(exc)
+        if self.exchange is not None:
+            self.exchange.lost(exc)
 
     def pause_writing(self) -> None:
         self._writable = self.loop.create_future()

@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 from proxy.engine.replies import Reply
 from proxy.engine.routes import RouteState
-from proxy.engine.upstream import Client
 from proxy.metrics import Result
 from proxy.rules.request import Request
+from proxy.upstream.client import Client
 
 
 @dataclass(slots=True)
-class Visit:
+class Transaction:
     request: Request
     client: Client
-    state: RouteState
+    route: RouteState
     arrived: float
 
     def answered(self, reply: Reply, result: Result) -> Reply:
-        self.state.stats.requests[result] += 1
+        self.route.stats.requests[result] += 1
         reply.result = result
         return reply

@@ -4,23 +4,23 @@ import asyncio
 import json
 import logging
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import generate_latest
 
 from proxy import metrics
+from proxy.admin import guard
+from proxy.admin.explain import Explainer
+from proxy.admin.process import Process
+from proxy.admin.purge import KINDS, Purger
+from proxy.admin.status import Status
 from proxy.config.files import admin_token
-from proxy.engine import purges
-from proxy.engine.explain import explain
+from proxy.engine.routes import Routes
 from proxy.errors import UserError
+from proxy.metrics import ProcessStats
 from proxy.rules.keys import text_bytes
-from proxy.server import guard
-from proxy.server.status import Status
-
-if TYPE_CHECKING:
-    from proxy.server.app import App
 
 _TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _EVERY_RESPONSE = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
@@ -63,11 +63,19 @@ def _header(line: str) -> tuple[bytes, bytes]:
 
 
 class Admin:
-    def __init__(self, app: "App") -> None:
-        self.token = admin_token(app.settings)
-        self.status = Status(app)
-        self._app, self._cache = app, app.cache
-        self._registry = metrics.registry(app.cache.routes.stats, app.cache.stats, app.gauges)
+    def __init__(
+        self,
+        process: Process,
+        routes: Routes,
+        stats: ProcessStats,
+        status: Status,
+        explainer: Explainer,
+        purger: Purger,
+    ) -> None:
+        self.token = admin_token(process.settings)
+        self.status = status
+        self._process, self._routes, self._explainer, self._purger = process, routes, explainer, purger
+        self._registry = metrics.registry(routes.stats, stats, process.gauges)
         site = web.Application(middlewares=[self._guarded])
         site.router.add_get("/", self.status.page)
         site.router.add_get("/status", self.status.data)
@@ -82,7 +90,7 @@ class Admin:
 
     @web.middleware
     async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        refusal = guard.refusal(request, self._app.settings.admin.is_loopback, self.token)
+        refusal = guard.refusal(request, self._process.settings.admin.is_loopback, self.token)
         try:
             response = _error(*refusal) if refusal else await handler(request)
         except UserError as error:
@@ -102,7 +110,9 @@ class Admin:
     async def _ready(self, _: web.Request) -> web.Response:
         """Neither Redis nor the upstream counts: taking the pod out of service would mend neither."""
         return (
-            web.Response(text="ready\n") if self._app.ready else web.Response(status=503, text="draining\n")
+            web.Response(text="ready\n")
+            if self._process.ready
+            else web.Response(status=503, text="draining\n")
         )
 
     async def _explain(self, request: web.Request) -> web.Response:
@@ -119,16 +129,15 @@ class Admin:
             raise UserError("body: expected text")
         headers = [_header(line) for line in _texts(given, "header")]
         sent = body.encode(errors="replace")
-        return web.json_response(await explain(self._cache, methods[0].upper(), urls[0], headers, sent))
+        return web.json_response(await self._explainer.explain(methods[0].upper(), urls[0], headers, sent))
 
     async def _purge(self, request: web.Request) -> web.Response:
-        body = await _json_object(request, purges.KINDS)
-        wanted = {kind: texts for kind in purges.KINDS if (texts := _texts(body, kind))}
-        # In a task of its own, so that a caller who hangs up cannot stop it half-way.
-        shared = await asyncio.shield(self._cache.tasks.spawn(purges.prepare(self._app.engine, wanted)))
+        body = await _json_object(request, KINDS)
+        wanted = {kind: texts for kind in KINDS if (texts := _texts(body, kind))}
+        shared = await self._purger.purge(wanted)
         result: dict[str, Any] = {"purged": {kind: len(texts) for kind, texts in wanted.items()}}
         result["shared"] = shared
-        if unknown := [name for name in wanted.get("route", ()) if name not in self._cache.routes.states]:
+        if unknown := [name for name in wanted.get("route", ()) if name not in self._routes.states]:
             result["warning"] = f"this instance knows no route named {', '.join(unknown)}"
         if not shared:
             result["error"] = "purged on this instance only: Redis is away, and will be told when it is back"

@@ -10,7 +10,7 @@ import gc
 import sys
 from collections.abc import Sized
 
-from proxy.engine import threads
+from proxy import threads
 
 YOUNG_EVERY = 0.1  # seconds; the pause grows with the entries stored in between
 _GROWTH = 1.5

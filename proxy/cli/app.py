@@ -9,18 +9,21 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 
 from proxy import logs
+from proxy.admin.explain import Explainer
+from proxy.admin.purge import Purger
+from proxy.admin.site import Admin
+from proxy.admin.status import Status
+from proxy.cli.garbage import YOUNG_EVERY, Collector
 from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.config.addresses import Address
 from proxy.config.files import admin_token
 from proxy.config.settings import PROCESS_SPECS
-from proxy.engine.cache import Cache
-from proxy.engine.engine import Engine
+from proxy.engine.assembly import Cache
 from proxy.errors import UserError
 from proxy.server.access import AccessLog
-from proxy.server.admin import Admin
-from proxy.server.front import Front
-from proxy.server.garbage import YOUNG_EVERY, Collector
+from proxy.server.lane import Lane
+from proxy.server.listener import Listener
 from proxy.tasks import Tasks
 
 _RELOADABLE = ("admin_token", "admin_token_file", "log_level", "log_format")
@@ -30,18 +33,42 @@ _ROUTES_SHARED = 32  # in a second, so that a thousand busy routes cost no more 
 
 
 class App:
+    address: Address
+    admin_address: Address
+
     def __init__(
         self, settings: Settings, clock: Clock | None = None, rng: random.Random | None = None
     ) -> None:
         self.settings, self.clock = settings, clock or Clock()
         self.ready = False
-        self.cache = Cache(settings, self.clock, rng or random.Random())
-        self.engine = Engine(self.cache)
-        self.admin = Admin(self)
+        self.cache = cache = Cache(settings, self.clock, rng or random.Random())
+        self.admin = self._admin()
         self.access_log = AccessLog(settings.access_log, self.clock) if settings.access_log else None
-        self.front = Front(self.engine, self.access_log)
+        lane = Lane(
+            cache.engine,
+            cache.hits,
+            cache.routes,
+            cache.store.memory,
+            self.access_log,
+            cache.upstream.url.base,
+        )
+        self.listener = Listener(lane, settings, cache.stats, self.clock.now)
         self._chores = Tasks()
         self._stack = AsyncExitStack()
+
+    def _admin(self) -> Admin:
+        cache, clock = self.cache, self.clock
+        routes, store, url = cache.routes, cache.store, cache.upstream.url
+        return Admin(
+            self,
+            routes,
+            cache.stats,
+            Status(self, routes, store, clock),
+            Explainer(
+                routes, store, cache.fetcher, cache.hit_for_miss, clock, url, self.settings.preserve_host
+            ),
+            Purger(routes, cache.invalidation, store.purges, cache.tasks, cache.stats, url),
+        )
 
     async def start(self) -> None:
         """Afterwards `address` and `admin_address` hold the ports that were really bound."""
@@ -55,16 +82,15 @@ class App:
         settings, store, stack = self.settings, self.cache.store, self._stack
         if self.access_log is not None:
             stack.push_async_callback(self.access_log.close)
-        stack.push_async_callback(store.link.close)
-        if store.has_redis:
-            await store.link.start()
+        stack.push_async_callback(store.close)
+        await store.start()
         stack.callback(self.cache.upstream.close_idle, 0)
         stack.push_async_callback(self.cache.tasks.cancel)
 
         await self.admin.runner.setup()
         stack.push_async_callback(self.admin.runner.cleanup)
         assert self.admin.runner.server is not None
-        self._listener, self.address = await self._listen("listen", self.front.connection)
+        self._accepting, self.address = await self._listen("listen", self.listener.connection)
         _, self.admin_address = await self._listen("admin", self.admin.runner.server)
 
         stack.push_async_callback(self._chores.cancel)
@@ -92,29 +118,29 @@ class App:
 
     async def tick(self) -> None:
         cache, wall = self.cache, self.clock.wall()
-        self.front.sweep()
+        self.listener.sweep()
         if cache.routes.retire():
-            cache.store.resettle()
+            cache.store.routes_changed()
         for state in cache.routes.states.values():
             state.count(wall)
-        cache.store.memory.trim(keep=1)
+        cache.store.memory.trim()
         cache.upstream.close_idle()
         self.admin.status.tick()
 
     async def share(self, most_routes: int | None = _ROUTES_SHARED) -> None:
         if self.cache.store.link.usable:
             await self.cache.routes.share(most_routes)
-            await self.cache.store.shared.capacity.adapt()
+            await self.cache.store.capacity.adapt()
 
     def gauges(self) -> Iterator[tuple[str, str, float]]:
         store = self.cache.store
         yield "memory_bytes", "The size of the memory tier", store.memory.size
         yield "memory_entries", "Entries in the memory tier", len(store.memory.entries)
-        yield "client_connections", "Open client connections", len(self.front.connections)
+        yield "client_connections", "Open client connections", len(self.listener.connections)
         yield "upstream_requests_in_flight", "Upstream requests under way", self.cache.upstream.under_way
         yield "tasks", "Tasks on the event loop", len(asyncio.all_tasks())
-        if store.has_redis:
-            capacity = store.shared.capacity
+        if store.link.configured:
+            capacity = store.capacity
             yield "redis_up", "1 while Redis is connected and takes writes", store.link.up
             yield (
                 "redis_footprint_bytes",
@@ -125,7 +151,7 @@ class App:
             yield (
                 "pending_purges",
                 "Purges and writes that Redis has yet to hear of",
-                len(store.journal.pending),
+                store.purges.pending,
             )
 
     def reload(self, read: Callable[[], Settings]) -> bool:
@@ -145,24 +171,25 @@ class App:
         taken = {name: getattr(new, name) for name in (*_RELOADABLE, "defaults", "routes")}
         self.settings, self.admin.token = replace(self.settings, **taken), token
         self.cache.routes.reload(self.settings)
-        self.cache.store.resettle()
+        self.cache.store.routes_changed()
         self.cache.stats.reloads["applied"] += 1
         logs.info("reloaded", routes=len(new.routes))
         return True
 
     async def drain(self) -> None:
         """Turn unready, stop accepting, and let the requests under way finish."""
-        front, loop = self.front, asyncio.get_running_loop()
-        self.ready, front.draining = False, True
-        logs.info("draining", connections=len(front.connections))
+        listener, loop = self.listener, asyncio.get_running_loop()
+        self.ready = False
+        listener.drain()
+        logs.info("draining", connections=len(listener.connections))
         await asyncio.sleep(max(self.settings.drain_delay, 0.01))  # what the kernel has accepted is taken in
-        self._listener.close()
+        self._accepting.close()
         await asyncio.sleep(0.01)
         deadline = loop.time() + self.settings.drain_timeout
-        while not await front.emptied(min(_IDLE_GRACE, deadline - loop.time())):
-            front.close_idle()
+        while not await listener.emptied(min(_IDLE_GRACE, deadline - loop.time())):
+            listener.close_idle()
             if loop.time() >= deadline:
-                logs.warning("drain_timeout has passed; cutting off", connections=len(front.connections))
+                logs.warning("drain_timeout has passed; cutting off", connections=len(listener.connections))
                 break
         with suppress(TimeoutError):
             async with asyncio.timeout(max(0.0, min(1.0, deadline - loop.time()))):
@@ -173,10 +200,10 @@ class App:
     async def close(self) -> None:
         """Ends whatever is left. Cancelled fetches release their locks before the link closes."""
         self.ready = False
-        await asyncio.gather(*(connection.cut() for connection in self.front.connections))
-        await self.front.emptied(1)
+        await asyncio.gather(*(connection.cut() for connection in self.listener.connections))
+        await self.listener.emptied(1)
         await self._stack.aclose()
-        if pending := len(self.cache.store.journal.pending):
+        if pending := self.cache.store.purges.pending:
             logs.warning("stopping with purges or writes that Redis never heard of", count=pending)
 
 

@@ -11,15 +11,18 @@ from aiohttp import HttpVersion11, web
 from proxy import logs
 from proxy.config.settings import Post
 from proxy.engine import replies
+from proxy.engine.engine import Engine
 from proxy.engine.replies import Reply
-from proxy.engine.upstream import Client
-from proxy.engine.wire import Response, UpstreamError
+from proxy.engine.routes import Routes
 from proxy.rules.fields import Headers, serialise
 from proxy.rules.paths import loose_path, origin_form, plain_path
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.server import tunnel
+from proxy.server.access import AccessLog
 from proxy.server.connection import ClientError, Connection
+from proxy.upstream.client import Client
+from proxy.upstream.connection import Exchange, UpstreamError
 
 _LARGEST_KEYED_BODY = 2**20
 
@@ -34,30 +37,51 @@ def checked_target(method: str, raw: str, base: str) -> str | None:
     return target
 
 
-class Exchange:
-    __slots__ = ("_answered", "_connection", "_expects", "_front", "_message", "_sent")
+def _head_size(target: str, headers: Headers) -> int:
+    return len(target) + sum([len(name) + len(value) + 3 for name, value in headers])
 
-    def __init__(self, message: web.BaseRequest) -> None:
+
+class Handler:
+    __slots__ = (
+        "_access_log",
+        "_answered",
+        "_base",
+        "_connection",
+        "_engine",
+        "_expects",
+        "_message",
+        "_routes",
+        "_sent",
+    )
+
+    def __init__(
+        self,
+        engine: Engine,
+        routes: Routes,
+        access_log: AccessLog | None,
+        base: str,
+        message: web.BaseRequest,
+    ) -> None:
+        self._engine, self._routes, self._access_log, self._base = engine, routes, access_log, base
         self._message = message
         self._connection = cast(Connection, message.protocol)
-        self._front = self._connection.front
         self._answered = self._expects = False
         self._sent = 0
 
     async def run(self) -> web.StreamResponse:
-        message, connection, front = self._message, self._connection, self._front
+        message, connection, context = self._message, self._connection, self._connection.context
         if connection.ending:
             return connection.finish(False)
         connection.begin(message.content if message.body_exists else None)
-        began, request, keep_alive = front.now(), None, message.keep_alive
+        began, request, keep_alive = context.now(), None, message.keep_alive
         try:
             request, client = await self._read()
             if "Upgrade" in message.headers and tunnel.is_asked_for(message):
-                reply = await front.engine.upgrade(request, client, tunnel.UPGRADE)
+                reply = await self._engine.upgrade(request, client, tunnel.UPGRADE)
             else:
-                reply = await front.engine.respond(request, client)
+                reply = await self._engine.respond(request, client)
         except ClientError as error:
-            front.stats.refusals[error.reason] += 1
+            context.stats.refusals[error.reason] += 1
             reply, keep_alive = replies.error(error.reason, message.method), False
         except ConnectionError:
             raise
@@ -69,30 +93,30 @@ class Exchange:
         try:
             keep_alive = await self._write(reply, keep_alive)
         except (UpstreamError, ClientError) as error:
-            if request is not None and isinstance(error, UpstreamError):
-                front.engine.cut_off(request, reply, error.reason)
+            if reply.on_cut is not None and isinstance(error, UpstreamError):
+                reply.on_cut(error.reason)
             keep_alive, reply.reason = False, error.reason
             await connection.cut()
         finally:
             if reply.rest is not None:
                 reply.rest.close()
-            if front.access_log is not None:
-                front.access_log.write(message.method, request, reply, self._sent, front.now() - began)
+            if self._access_log is not None:
+                self._access_log.write(message.method, request, reply, self._sent, context.now() - began)
         return connection.finish(keep_alive)
 
     async def _read(self) -> tuple[Request, Client]:
-        message, front, connection = self._message, self._front, self._connection
+        message, connection = self._message, self._connection
         client = Client(connection.address, None, self._interim)
         method, raw, headers = message.method, message.raw_path, message.raw_headers
         known, connection.read_ahead = connection.read_ahead, None
         if known is not None and known[0] is headers:
             return known[1], client
-        if front.head_size(raw, headers) > front.settings.max_header_size:
+        if _head_size(raw, headers) > connection.context.settings.max_header_size:
             raise ClientError(Reason.HEAD_TOO_LARGE)
-        target = checked_target(method, raw, front.base)
+        target = checked_target(method, raw, self._base)
         if target is None or message.version.major != 1:
             raise ClientError(Reason.BAD_REQUEST)
-        reader = front.engine.cache.routes.reader
+        reader = self._routes.reader
         if not message.body_exists:
             return reader.read(method, target, headers), client
 
@@ -113,12 +137,12 @@ class Exchange:
         return reader.read(method, target, headers, None), client
 
     async def _part(self) -> bytes:
-        connection, front = self._connection, self._front
+        connection, context = self._connection, self._connection.context
         if self._expects:
             self._expects = False
             if not self._message.content.is_eof():
                 self._interim(100, b"Continue", [])
-        connection.deadline = front.now() + front.settings.client_timeout
+        connection.deadline = context.now() + context.settings.client_timeout
         try:
             return await self._message.content.readany()
         except Exception as error:
@@ -151,7 +175,7 @@ class Exchange:
         if reply.status == 101:
             connection.write(head + b"\r\n", body)
             if rest is not None:
-                await tunnel.relay(connection, cast(Response, rest))
+                await tunnel.relay(connection, cast(Exchange, rest))
             return False
 
         modern, chunked = message.version >= HttpVersion11, False
@@ -162,7 +186,7 @@ class Exchange:
                 head, chunked = head + b"Transfer-Encoding: chunked\r\n", True
             else:
                 keep_alive = False
-        if (self._front.draining and not connection.queued) or (
+        if (connection.draining and not connection.queued) or (
             connection.body and not connection.body.is_eof()
         ):
             keep_alive = False

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from proxy import logs
+from proxy.advice.volatile import Suspects, differing_paths
 from proxy.config import OriginTtl, RouteSettings
 from proxy.metrics import Result, RouteStats
 from proxy.rules import fingerprint
 from proxy.rules.fields import index, parse
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
+from proxy.rules.storing import Terms
 from proxy.rules.templates import OVERFLOW
-from proxy.rules.volatile import Suspects, differing_paths
 
 _ENOUGH = 5
 _OVER_BUDGET = 1.2
@@ -45,14 +46,19 @@ def _document(entry: Sample, settings: RouteSettings) -> object:
 
 class Advisor:
     def __init__(self, route: str) -> None:
-        self.never_fresh = 0  # responses that the upstream's own headers left with no lifetime
-        self.trusted = 0  # responses that were kept for as long as the upstream said
+        self._never_fresh = 0  # responses that the upstream's own headers left with no lifetime
+        self._trusted = 0  # responses that were kept for as long as the upstream said
         self._route = route
         self._suspects = Suspects()
         self._next_comparison = -math.inf
         self._told: list[str] = []
         self._variants: dict[bytes, tuple[bytes, set[tuple[bytes, int]]]] = {}
         self._splitters: Counter[bytes] = Counter()
+
+    def stored(self, terms: Terms) -> None:
+        if terms.remaining is not None:
+            self._never_fresh += terms.remaining <= 0
+            self._trusted += terms.remaining > 0 and not terms.learned
 
     def compared(self, old: Sample, new: Sample, settings: RouteSettings, now: float) -> None:
         if now < self._next_comparison:
@@ -105,7 +111,7 @@ class Advisor:
         if settings.credentials == "bypass" and stats.uncached[Reason.CREDENTIALS] >= _ENOUGH:
             text = "Requests with credentials bypass the cache. Partition it to cache for each credential."
             give("credentials", text, "credentials", "partition")
-        never_fresh = self.never_fresh + stats.uncached[Reason.NO_LIFETIME]
+        never_fresh = self._never_fresh + stats.uncached[Reason.NO_LIFETIME]
         if (
             settings.mode != "origin"
             and settings.origin_ttl is not OriginTtl.IGNORE
@@ -114,7 +120,7 @@ class Advisor:
             text = "The upstream says no-cache or max-age=0. Overrule it to cache within the budget."
             give("upstream-no-cache", text, "origin_ttl", "ignore")
         answered = sum(stats.requests) - stats.requests[Result.BYPASS]
-        mostly_trusted = 2 * self.trusted >= sum(stats.ttls.counts) > 0
+        mostly_trusted = 2 * self._trusted >= sum(stats.ttls.counts) > 0
         over = stats.stale > max(_ENOUGH, _OVER_BUDGET * settings.budget * answered)
         if over and mostly_trusted and settings.mode == "learn" and settings.origin_ttl is OriginTtl.TRUST:
             text = "The lifetimes that the upstream states are too long for the budget. Cap them."

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-from proxy.store.shared import LARGE
+LARGE = 256 * 1024
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -5,16 +5,16 @@ import ssl
 from collections import deque
 from collections.abc import AsyncIterator, Collection
 from dataclasses import dataclass
+from typing import Protocol
 
 from proxy import logs
 from proxy.config import Settings
 from proxy.config.files import client_context
-from proxy.engine.wire import Connection, Interim, Response, UpstreamError
-from proxy.rules.fields import Headers, serialise
+from proxy.rules.fields import Fields, Headers, serialise
 from proxy.rules.keys import text_bytes
 from proxy.rules.paths import local_reference
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Request
+from proxy.upstream.connection import Connection, Exchange, Interim, UpstreamError
 
 _QUEUE_SECONDS = 1.0
 _IDLE_SECONDS = 30.0
@@ -24,12 +24,21 @@ _OURS = frozenset((b"host", b"content-length", b"expect"))
 _APPENDED = frozenset((b"via", b"x-forwarded-for"))
 
 
+class Request(Protocol):
+    """What is forwarded of a client's request."""
+
+    target: str
+    headers: Headers  # end-to-end
+    fields: Fields
+    body: bytes | None  # None if it has yet to be read from the client
+
+
 @dataclass(slots=True)
 class Client:
     """What the upstream request needs of the client's connection."""
 
     address: bytes = b""
-    body: AsyncIterator[bytes] | None = None  # where the Ask has none because it was not read
+    body: AsyncIterator[bytes] | None = None  # where the request's is None
     interim: Interim | None = None
 
 
@@ -47,33 +56,43 @@ class Upstream:
         self._loop = asyncio.get_running_loop()
 
     async def send(
-        self, request: Request, client: Client, method: str, omit: Collection[bytes] = (), extra: Headers = ()
-    ) -> Response:
-        """Returns once the response's head has arrived. The caller reads the body or closes it."""
-        message = self._request(request, client, method, omit, extra)
-        repeatable = client.body is None and not request.writes
+        self,
+        method: str,
+        request: Request,
+        client: Client,
+        omit: Collection[bytes],
+        extra: Headers,
+        *,
+        safe: bool,
+    ) -> Exchange:
+        """Returns once the response's head has arrived. The caller reads the body or closes it.
+
+        The headers named in `omit` are left out, and `extra` are added. Only a `safe` request is ever resent.
+        """
+        message = self._serialised(request, client, method, omit, extra)
+        repeatable = client.body is None and safe
         longest_idle = _IDLE_SECONDS if repeatable else _IDLE_SECONDS_ONCE_ONLY
         while True:
             connection, reused = await self._connection(longest_idle)
-            response = connection.begin(message, method == "HEAD", client.interim)
+            exchange = connection.begin(message, method == "HEAD", client.interim)
             if client.body is not None:
                 connection.upload(client.body, chunked=b"content-length" not in request.fields)
             try:
-                await response.head()
+                await exchange.head()
             except BaseException as error:
-                response.close()
+                exchange.close()
                 if not isinstance(error, UpstreamError):
                     raise
-                if reused and repeatable and not response.heard and error.reason is Reason.UPSTREAM_BROKEN:
+                if reused and repeatable and not exchange.heard and error.reason is Reason.UPSTREAM_BROKEN:
                     longest_idle = -1  # it was closed while idle; once more, on a new one
                     continue
                 logs.warning_sometimes("the upstream failed", reason=error.reason, cause=str(error))
                 raise
-            if b"location" in response.fields or b"content-location" in response.fields:
-                self._localise(response)
-            return response
+            if b"location" in exchange.fields or b"content-location" in exchange.fields:
+                self._localise(exchange)
+            return exchange
 
-    def _request(
+    def _serialised(
         self, request: Request, client: Client, method: str, omit: Collection[bytes], extra: Headers
     ) -> bytes:
         fields, replaced = request.fields, self._replaced
@@ -97,16 +116,16 @@ class Upstream:
         parts = (method.encode(), target, host, serialise(lines), request.body or b"")
         return b"%b %b HTTP/1.1\r\nHost: %b\r\n%b\r\n%b" % parts
 
-    def _localise(self, response: Response) -> None:
+    def _localise(self, exchange: Exchange) -> None:
         """A redirect to the upstream's own address must lead back through the proxy."""
-        lines = list(response.headers)
+        lines = list(exchange.headers)
         for at, (name, value) in enumerate(lines):
             if name.lower() in (b"location", b"content-location"):
                 local = local_reference(value.decode("latin-1"), self.url)
                 if local is not None:
                     lines[at] = (name, local.encode("latin-1"))
-                    response.fields[name.lower()] = lines[at][1]
-        response.headers = lines
+                    exchange.fields[name.lower()] = lines[at][1]
+        exchange.headers = lines
 
     async def _connection(self, longest_idle: float) -> tuple[Connection, bool]:
         if self._slots.locked():

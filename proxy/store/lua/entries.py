@@ -1,26 +1,6 @@
-"""The Lua that runs in Redis. docs/architecture.md describes the keys and their fields.
+"""Scripts for entries and their fetch locks."""
 
-Times are microseconds by Redis's own clock, the only one that instances share. A key of the wrong
-type is deleted, never an error: one damaged key must not look like an outage.
-"""
-
-from hashlib import sha1
-
-_PRELUDE = """
-local clock = redis.call('TIME')
-local now = clock[1] * 1000000 + clock[2]
-local damaged = 0
-local function mended(command, key, ...)
-  local reply = redis.pcall(command, key, ...)
-  if type(reply) == 'table' and reply.err then
-    if not string.find(reply.err, 'WRONGTYPE') then error(reply) end
-    damaged = 1
-    redis.call('DEL', key)
-    return redis.call(command, key, ...)
-  end
-  return reply
-end
-"""
+from proxy.store.lua.script import Script
 
 # An entry's bytes are booked under its expiry, rounded to about a sixteenth of the time it has left.
 _KEEP = """
@@ -35,15 +15,6 @@ local function keep(head, entry, head_expiry, lifetime)
 end
 """
 
-
-class Script:
-    def __init__(self, keys: int, body: str) -> None:
-        self.source = _PRELUDE + body
-        self.call = (sha1(self.source.encode()).hexdigest().encode(), b"%d" % keys)
-        ALL.append(self)
-
-
-ALL: list[Script] = []
 
 # Looks an entry up and, unless it is fresh, tries to take its lock. ARGV[4] limits the entry's size.
 CLAIM = Script(
@@ -166,129 +137,5 @@ if not tonumber(size) then return {0} end
 local bucket = keep(head, entry, mended('HGET', head, 'expiry'), tonumber(ARGV[1]))
 redis.call('HSET', entry, 'bucket', bucket)
 return {1, bucket, tonumber(size), tonumber(old_bucket) or 0, -size}
-""",
-)
-
-# Draws ARGV[2] keys at random, and returns the entries among them whose names start with ARGV[1].
-SAMPLE = Script(
-    1,
-    """
-local found = {}
-for _ = 1, ARGV[2] do
-  local key = redis.call('RANDOMKEY') or ''
-  if string.sub(key, 1, #ARGV[1]) == ARGV[1] and string.find(key, '}:e:%x+$') then found[#found + 1] = key end
-end
-return found
-""",
-)
-
-# Deletes an entry if it began before ARGV[1]. Returns when it began, then as STORE does.
-EVICT = Script(
-    2,
-    """
-local head, entry = unpack(KEYS)
-local began, bucket, size = unpack(mended('HMGET', entry, 'began', 'bucket', 'size'))
-began = tonumber(began) or 0
-if began >= tonumber(ARGV[1]) then return {began} end
-redis.call('DEL', entry)
-if not mended('HGET', head, 'several') then redis.call('DEL', head) end
-return {began, tonumber(bucket) or 0, -(tonumber(size) or 0)}
-""",
-)
-
-# Entries and fetches count only within their URL's generation, so losing the head is safe too.
-INVALIDATE = Script(
-    1,
-    """
-mended('HDEL', KEYS[1], 'generation')
-return redis.call('PUBLISH', ARGV[1], ARGV[2])
-""",
-)
-
-# A log that is missing may have held any ban, so it starts with a ban on everything.
-_LOG = """
-local log = KEYS[1]
-local function append(ban, at_least)
-  local newest = redis.call('ZRANGE', log, -1, -1, 'WITHSCORES')[2]
-  redis.call('ZADD', log, math.max(now, (tonumber(newest) or 0) + 1, at_least + 1), ban)
-end
-if not mended('ZSCORE', log, '*') then append('*', ARGV[1]) end
-redis.call('PEXPIRE', log, 30 * 86400000)
-"""
-
-BAN = Script(
-    1,
-    _LOG
-    + """
-for i = 5, #ARGV do append(ARGV[i], ARGV[1]) end
-local excess = redis.call('ZCARD', log) - 1 - ARGV[2]
-if excess > 0 then
-  local floor = tonumber(redis.call('ZSCORE', log, '*'))
-  redis.call('ZREM', log, '*')
-  local dropped = redis.call('ZPOPMIN', log, excess)
-  redis.call('ZADD', log, math.max(floor, tonumber(dropped[#dropped])), '*')
-end
-return redis.call('PUBLISH', ARGV[3], ARGV[4])
-""",
-)
-
-# The heartbeat. Proves that Redis takes writes, sends an echo through the subscription, and returns
-# this instance's previous beat and the bans after ARGV[2].
-BEAT = Script(
-    2,
-    """
-local previous = mended('SET', KEYS[2], ARGV[3], 'PX', 3600000, 'GET')
-"""
-    + _LOG
-    + """
-redis.call('PUBLISH', ARGV[4], ARGV[3])
-return {tonumber(previous) or 0, redis.call('ZRANGEBYSCORE', log, '(' .. ARGV[2], '+inf', 'WITHSCORES')}
-""",
-)
-
-# Books pairs of a bucket and bytes, and returns the bytes that have yet to expire.
-FOOTPRINT = Script(
-    1,
-    """
-local book, total, last = KEYS[1], 0, now / 1000 + 60000
-local buckets = {}
-local flat = mended('HGETALL', book)
-for i = 1, #flat, 2 do buckets[flat[i]] = tonumber(flat[i + 1]) or 0 end
-for i = 1, #ARGV, 2 do
-  buckets[ARGV[i]] = (buckets[ARGV[i]] or 0) + ARGV[i + 1]
-  redis.call('HSET', book, ARGV[i], buckets[ARGV[i]])
-end
-for bucket, bytes in pairs(buckets) do
-  if bytes == 0 or (tonumber(bucket) or 0) < now / 1000 then
-    redis.call('HDEL', book, bucket)
-  else
-    total, last = total + bytes, math.max(last, tonumber(bucket))
-  end
-end
-redis.call('PEXPIREAT', book, math.ceil(last))
-return math.max(total, 0)
-""",
-)
-
-# A route's state, by compare-and-set. With no arguments it only reads. Returns its revision and data.
-SWAP = Script(
-    1,
-    """
-local revision, data = unpack(mended('HMGET', KEYS[1], 'revision', 'data'))
-if ARGV[1] ~= (revision or '') then return {revision or '', data or ''} end
-redis.call('HSET', KEYS[1], 'revision', ARGV[2], 'data', ARGV[3])
-redis.call('PEXPIRE', KEYS[1], 30 * 86400000)
-return {ARGV[2], ''}
-""",
-)
-
-# Adds to the places where automatic templates turned wild, and returns them all.
-WILD = Script(
-    1,
-    """
-local room = 1000 - mended('SCARD', KEYS[1])
-for i = 1, math.min(#ARGV, room) do redis.call('SADD', KEYS[1], ARGV[i]) end
-redis.call('PEXPIRE', KEYS[1], 30 * 86400000)
-return redis.call('SMEMBERS', KEYS[1])
 """,
 )

@@ -1,0 +1,1 @@
+"""What to tell the operator, from what the engine saw. Nothing here is ever applied."""

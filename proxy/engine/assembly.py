@@ -1,0 +1,67 @@
+"""Builds the engine's parts for one upstream, and gives each the others that it uses."""
+
+import random
+
+from proxy.clock import Clock
+from proxy.config import Settings
+from proxy.engine.bodies import BufferBudget
+from proxy.engine.download import Downloader
+from proxy.engine.engine import Engine
+from proxy.engine.fetch import Fetcher
+from proxy.engine.flights import Flights
+from proxy.engine.gateway import Gateway
+from proxy.engine.hit_for_miss import HitForMiss
+from proxy.engine.hits import Hits
+from proxy.engine.invalidation import Invalidation
+from proxy.engine.learning import Learning
+from proxy.engine.lookup import Lookup
+from proxy.engine.passing import Passing
+from proxy.engine.routes import Routes
+from proxy.engine.shadow import Shadow
+from proxy.engine.writer import Writer
+from proxy.metrics import ProcessStats
+from proxy.store.store import Store
+from proxy.tasks import Tasks
+from proxy.upstream.client import Upstream
+
+
+class Cache:
+    """Only the commands hold this. Everything else is handed the parts."""
+
+    def __init__(self, settings: Settings, clock: Clock, rng: random.Random) -> None:
+        learning = Learning(clock)
+        self.stats = stats = ProcessStats()
+        self.tasks = Tasks()
+        self.upstream = Upstream(settings)
+        self.store = store = Store(settings, clock, stats, on_evict=learning.stop_serving)
+        self.routes = routes = Routes(settings, store.route_states, clock, rng)
+        self.buffers = BufferBudget(settings.memory, settings.max_entry_size)
+        self.hit_for_miss = HitForMiss()
+        self.gateway = Gateway(self.upstream, store, clock)
+        self.fetcher = Fetcher(
+            store=store,
+            routes=routes,
+            lookup=Lookup(store, learning, clock, stats, settings.flight_timeout),
+            gateway=self.gateway,
+            downloader=Downloader(self.buffers, settings.flight_timeout),
+            writer=Writer(store, learning, self.hit_for_miss, clock),
+            hit_for_miss=self.hit_for_miss,
+            flights=Flights(),
+            tasks=self.tasks,
+            clock=clock,
+            flight_timeout=settings.flight_timeout,
+        )
+        self.hits = Hits(store, routes, learning, self.fetcher.refresh, clock)
+        shadow = Shadow(routes, self.buffers, clock, settings.memory)
+        self.invalidation = Invalidation(store.purges, shadow, routes, stats)
+        passing = Passing(self.gateway, self.invalidation, shadow)
+        self.engine = Engine(
+            store,
+            routes,
+            self.hits,
+            self.fetcher,
+            passing,
+            self.hit_for_miss,
+            clock,
+            settings.upstream_timeout,
+        )

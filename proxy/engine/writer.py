@@ -1,0 +1,133 @@
+"""Puts a whole response into the store, or takes out what the upstream no longer lets be kept."""
+
+from dataclasses import replace
+
+from proxy.clock import Clock
+from proxy.engine.hit_for_miss import HitForMiss
+from proxy.engine.learning import Learning
+from proxy.engine.outcomes import Fetched, Uncacheable
+from proxy.engine.revalidation import Answer
+from proxy.engine.transaction import Transaction
+from proxy.freshness import Action
+from proxy.rules.dates import format_date
+from proxy.rules.fields import serialise, without
+from proxy.rules.keys import selector
+from proxy.rules.reasons import Reason
+from proxy.rules.storing import Terms, tags_of
+from proxy.store.bans import tag_digest
+from proxy.store.cached import CachedEntry
+from proxy.store.entry import Entry
+from proxy.store.lock import FetchLock
+from proxy.store.memory import Resource
+from proxy.store.store import Store
+from proxy.store.watch import Watch
+
+_NOT_KEPT = (b"age", b"content-length")
+
+
+def _widened(terms: Terms, resource: Resource, own: CachedEntry | None) -> Terms:
+    """Select by whatever selects the URL's other entries too.
+
+    A URL is looked up by one Selector. Many upstreams send Vary on only some of its responses, and
+    without this each kind of request would hide the other kind's entry.
+    """
+    known, new = resource.selector, terms.selector
+    if known == new or not (known.vary or resource.groups):
+        return terms
+    has_others = any(cached is not own and not cached.purged for cached in resource)
+    if own is not None and not has_others:
+        return terms
+    strict = new.strict or (known.strict and has_others)
+    return replace(terms, selector=selector(strict, b",".join(known.vary + new.vary)))
+
+
+class Writer:
+    def __init__(self, store: Store, learning: Learning, hit_for_miss: HitForMiss, clock: Clock) -> None:
+        self._store, self._learning, self._hit_for_miss, self._clock = store, learning, hit_for_miss, clock
+
+    async def store(
+        self,
+        transaction: Transaction,
+        answer: Answer,
+        fingerprint: bytes,
+        terms: Terms,
+        *,
+        resource: Resource,
+        watch: Watch,
+        lock: FetchLock,
+        action: Action,
+    ) -> Fetched:
+        store, request, route = self._store, transaction.request, transaction.route
+        self._hit_for_miss.clear(request)
+        own = store.find_own(request)
+        terms = _widened(terms, resource, own)
+        previous = store.memory.entries.get(request.key(terms.selector))
+        if previous is not None:
+            store.coherence.review(previous, request)
+        if own is not None and own is not previous:
+            own.purge()  # it was selected by other headers, and is superseded all the same
+
+        entry = self._entry(transaction, answer, fingerprint, terms, previous, watch.stamp)
+        cached = store.admit(entry, request, answer.sent, watch)
+        # An entry that is not stored still answers the requests that were already waiting for it.
+        if store.coherence.overtaken(watch, request, entry.tags):
+            return Fetched(cached, answer.revalidated, not_stored=Reason.PURGED)
+        if previous is not None and previous.sent > cached.sent:
+            return Fetched(cached, answer.revalidated)
+
+        if previous is None and terms.selector.strict and request.group in resource.groups:
+            route.advisor.new_variant(request, entry)
+        self._learning.succeed(previous, cached, route, action)
+        store.memory.put(cached)
+        await lock.store(cached)
+        return Fetched(cached, answer.revalidated)
+
+    def refuse(
+        self, transaction: Transaction, answer: Answer, reason: Reason, lock: FetchLock
+    ) -> Uncacheable:
+        request, void = transaction.request, None
+        transaction.route.stats.uncached[reason] += 1
+        passing_fault = answer.response.status >= 500 or reason is Reason.GRAPHQL_ERRORS
+        if not passing_fault:
+            self._hit_for_miss.set(request, reason, self._clock.now())
+            previous = self._store.find_own(request)
+            if previous is not None and not previous.purged:
+                previous.purge()
+                void = previous
+        lock.release_uncacheable(void)
+        return Uncacheable(answer.response, reason, answer.revalidated)
+
+    def _entry(
+        self,
+        transaction: Transaction,
+        answer: Answer,
+        fingerprint: bytes,
+        terms: Terms,
+        previous: CachedEntry | None,
+        stamp: int,
+    ) -> Entry:
+        response, route, settings = answer.response, transaction.route, transaction.request.settings
+        now = self._clock.now()
+        lesson = self._learning.learn(route, previous, response.status, fingerprint, terms, answer.sent)
+        lines = without(response.headers, _NOT_KEPT)
+        if b"date" not in response.fields:
+            lines.append((b"Date", format_date(int(self._clock.wall()))))
+        entry = Entry(
+            status=response.status,
+            phrase=response.phrase,
+            head=serialise(lines),
+            body=response.body,
+            fingerprint=fingerprint,
+            terms=terms,
+            ttl=lesson.ttl,
+            budget=settings.budget,
+            fetch_time=now - answer.sent,
+            first=previous is None,
+            stamp=stamp,
+            tags=tuple(map(tag_digest, tags_of(response.fields))),
+            history=lesson.history,
+        )
+        route.advisor.stored(terms)
+        if previous is not None and lesson.compared:
+            route.advisor.compared(previous.entry, entry, settings, now)
+        return entry

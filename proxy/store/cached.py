@@ -1,0 +1,86 @@
+"""An entry in this process's memory. Every change to one is a method here.
+
+coherence.py explains `epoch`, `version`, `stamp` and `began`.
+"""
+
+import math
+
+from proxy.freshness import HitRecord, Learner
+from proxy.metrics import RouteStats
+from proxy.store.entry import Entry
+
+# What the interpreter spends beside an entry's own bytes; benchmarks/ checks the sum against the RSS.
+_ENTRY_OVERHEAD = 2900
+_TAG_OVERHEAD = 72
+NEVER = -1  # neither an epoch nor a version
+
+
+class CachedEntry:
+    __slots__ = (
+        *("entry", "key", "group", "resource", "sent", "size", "aliases"),
+        *("began", "purged", "epoch", "stamp", "version", "ttl", "fresh_until"),
+        *("record", "learner", "stats", "hit_head", "hit_head_until", "renew_at", "retry_at"),
+    )
+
+    # The route that its hits are counted for, from `assign` on.
+    record: HitRecord
+    learner: Learner
+    stats: RouteStats
+
+    def __init__(self, entry: Entry, key: bytes, group: bytes, resource: bytes, sent: float) -> None:
+        self.entry, self.key, self.group, self.resource = entry, key, group, resource
+        self.sent = sent  # when its request was sent, by this process's clock
+        self.size = _ENTRY_OVERHEAD + 2 * len(entry.head) + len(entry.body) + _TAG_OVERHEAD * len(entry.tags)
+        self.aliases: tuple[bytes, ...] = ()  # under which the memory tier files it too
+
+        self.began = 0  # `sent` by Redis's clock, which also identifies it there; 0 if it is not there
+        self.purged = False  # only its history is of any use
+        self.epoch = NEVER  # it is trusted while this is the store's epoch
+        self.stamp = entry.stamp  # no ban up to this one matches it
+        self.version = NEVER  # while this is the store's version, `ttl` and `fresh_until` hold
+        self.ttl = entry.ttl  # under today's settings
+        self.fresh_until = -math.inf  # and trusted
+
+        self.hit_head, self.hit_head_until = b"", -math.inf  # the head of a plain hit, and when it dates
+        self.renew_at = math.inf  # when its lease in Redis is next renewed, if it is in use
+        self.retry_at = -math.inf  # the upstream has asked not to be tried before then
+
+    # Its standing.
+
+    def trust(self, epoch: int) -> None:
+        self.epoch, self.version = epoch, NEVER
+
+    def doubt(self) -> None:
+        """It serves again only once Redis has confirmed it."""
+        self.epoch = self.version = NEVER
+
+    def purge(self) -> None:
+        """This is final."""
+        self.purged, self.version = True, NEVER
+
+    def reviewed(self, version: int, stamp: int, ttl: float, trusted_until: float) -> None:
+        self.version, self.stamp, self.ttl = version, stamp, ttl
+        self.fresh_until = min(self.sent + ttl, trusted_until)
+        self.hit_head_until = -math.inf
+
+    # Its place in the tiers.
+
+    def shared_as(self, began: int) -> None:
+        self.began = began
+
+    def renew_lease_at(self, time: float) -> None:
+        self.renew_at = time
+
+    def filed_under(self, aliases: tuple[bytes, ...]) -> None:
+        self.aliases = aliases
+
+    # Serving it.
+
+    def assign(self, learner: Learner, stats: RouteStats, record: HitRecord) -> None:
+        self.learner, self.stats, self.record = learner, stats, record
+
+    def keep_hit_head(self, head: bytes, until: float) -> None:
+        self.hit_head, self.hit_head_until = head, until
+
+    def defer_retry(self, until: float) -> None:
+        self.retry_at = until

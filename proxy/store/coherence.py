@@ -1,0 +1,168 @@
+"""When an entry in memory may be served without asking Redis.
+
+Theory of operation
+-------------------
+A hit costs no round trip, so an instance must hear of all that voids its entries, and must notice
+when it may not have. Five numbers do that.
+
+    generation  In Redis, for each URL. A write or purge deletes it, and the next lookup makes a new one.
+    stamp       The place of a ban (a purge by prefix, route or tag) in their log. It only rises.
+    began       When an entry's request was sent, by Redis's clock. It orders entries, and names them.
+    epoch       In each process. It moves whenever messages may have been missed.
+    version     In each process. It moves with anything that could change an entry's standing.
+
+1. An entry in Redis counts only within the generation in which its fetch began.
+   Race: a fetch reads the old content, a write commits and invalidates, and then the fetch stores.
+   The store names the generation that it saw, and is refused. A lost generation is as good as a purge.
+
+2. An entry is void if a ban that is newer than its stamp matches it. It carries the newest stamp that
+   was known when its request was sent.
+   Race: the same, with a ban. The late store succeeds, but is void for every reader.
+
+3. Whatever is heard of a URL during a lookup or fetch is held against its result, by a `Watch`.
+   Race: Redis answers "valid", the message that invalidates it arrives on the subscription, and only
+   then is the answer read. With no entry in memory yet, the message would have found nothing to purge.
+
+4. Of two responses for one key, the one that began later wins, in Redis and in memory.
+   Race: a slow fetch ends after a quicker one that was sent later.
+
+5. An entry in memory is trusted only in the epoch in which it was fetched, or confirmed by Redis.
+   Race: the subscription drops, a purge is published, and the subscription returns.
+
+6. Nothing is served from memory later than `Link.heard_until`, which is a second past the latest proof
+   that every message has arrived. While Redis is away, `offline_ttl` is the bound instead.
+   Race: the subscription is silently dead, or this process was stopped, while a purge is published.
+
+7. Before an instance reads Redis again, it hands in the purges that Redis may lack (purges.py).
+   Race: a write during an outage, or a failover to a replica that had not heard of it.
+
+`version` guards against no race. `review` works out what these rules and today's settings leave of an
+entry, and a hit need only see that the version has not moved since.
+"""
+
+import math
+
+from proxy.config import Mode, RouteSettings
+from proxy.metrics import ProcessStats
+from proxy.rules.request import Request
+from proxy.store.bans import Bans
+from proxy.store.cached import CachedEntry
+from proxy.store.entry import Entry
+from proxy.store.events import Event, Kind
+from proxy.store.link import Link
+from proxy.store.memory import MemoryTier
+from proxy.store.watch import Wake, Watch
+
+
+def _ttl_today(entry: Entry, settings: RouteSettings) -> float:
+    """A learned TTL shrinks with settings that were tightened after it was planned."""
+    if not entry.terms.learned:
+        return entry.ttl
+    if settings.mode is not Mode.LEARN:
+        return min(entry.ttl, 0.0)
+    scale = settings.budget / entry.budget if settings.budget < entry.budget else 1
+    return min(entry.ttl * scale, settings.max_ttl)
+
+
+class Coherence:
+    def __init__(self, memory: MemoryTier, link: Link, offline_ttl: float, stats: ProcessStats) -> None:
+        self.epoch = self.version = 0
+        self._bans = Bans()
+        self._memory, self._link, self._offline_ttl, self._stats = memory, link, offline_ttl, stats
+
+    # Entries.
+
+    def review(self, cached: CachedEntry, request: Request) -> None:
+        """Bring an entry's standing up to date with the bans, the settings and the link."""
+        if self._bans.cover(cached.stamp, request.url, cached.entry.tags):
+            cached.purge()
+        ttl = _ttl_today(cached.entry, request.settings)
+        cached.reviewed(self.version, self._bans.stamp, ttl, self.trusted_until(cached))
+
+    def review_all(self) -> None:
+        """Each entry is reviewed when it is next asked for."""
+        self.version += 1
+
+    def trusted_until(self, cached: CachedEntry) -> float:
+        if cached.purged or cached.epoch != self.epoch:
+            return -math.inf
+        if self._link.away:  # other instances' purges cannot be heard
+            return cached.sent + cached.entry.fetch_time + self._offline_ttl
+        return math.inf
+
+    def vouch(self, cached: CachedEntry, watch: Watch) -> None:
+        """The upstream or Redis has given this entry as the key's latest, since the watch was armed."""
+        if not watch.superseded:
+            cached.trust(watch.epoch)
+
+    def not_in_redis(self, cached: CachedEntry) -> None:
+        """An entry that may have missed a purge, and that Redis cannot confirm, is gone for good."""
+        if cached.epoch != self.epoch:
+            cached.purge()
+
+    # Lookups and fetches.
+
+    def arm(self, watch: Watch, key: bytes) -> None:
+        """From here on, whatever happens to the key is held against this lookup or fetch."""
+        watch.restart(key, self._bans.stamp, self.epoch)
+
+    def overtaken(self, watch: Watch, request: Request, tags: tuple[bytes, ...] | None) -> bool:
+        """With `tags` still unknown, a ban on any tag counts."""
+        return watch.overtaken or self._bans.cover(watch.stamp, request.url, tags)
+
+    # Purges, from here or from elsewhere.
+
+    def invalidate(self, resource_id: bytes) -> None:
+        if (resource := self._memory.resources.get(resource_id)) is not None:
+            for cached in resource:
+                cached.purge()
+            for watch in resource.watches:
+                watch.overtake()
+
+    def newest_ban(self) -> int:
+        return self._bans.stamp
+
+    def on_bans(self, bans: list[tuple[bytes, int]]) -> None:
+        for ban, stamp in bans:
+            self._bans.add(ban, stamp)
+        self.review_all()
+
+    # What else the link reports.
+
+    def on_event(self, message: bytes) -> None:
+        event = Event.unpack(message)
+        foreign = event.sender != self._link.instance
+        if event.kind == Kind.BANNED:
+            self._link.hurry()  # the heartbeat reads the log
+        elif event.kind != Kind.INVALIDATED:
+            self._on_fetch_ended(event, foreign)
+        elif foreign:
+            self.invalidate(event.resource)
+
+    def _on_fetch_ended(self, event: Event, foreign: bool) -> None:
+        resource = self._memory.resources.get(event.resource)
+        if resource is None:
+            return
+        if foreign and (cached := self._memory.entries.get(event.changed_key)):
+            cached.doubt()
+        for watch in resource.watches:
+            if foreign and watch.key == event.changed_key:
+                watch.supersede()
+            if watch.key in (event.locked_key, event.changed_key):
+                watch.wake(Wake.NOT_CACHEABLE if event.kind == Kind.NOT_CACHEABLE else Wake.ASK_AGAIN)
+
+    def on_link(self) -> None:
+        self.epoch += 1
+        self.review_all()
+        if not self._link.up:
+            self._stats.redis_outages += 1
+            self._wake_all()
+
+    def on_stall(self) -> None:
+        self._stats.redis_stalls += 1
+        self._wake_all()
+
+    def _wake_all(self) -> None:
+        for resource in self._memory.resources.values():
+            for watch in resource.watches:
+                watch.wake()

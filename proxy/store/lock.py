@@ -1,0 +1,78 @@
+"""One fetch's dealings with Redis: its right to store a key, and the lock that makes others wait for it.
+
+    NONE ── claim ──► LOCKED ── release ──► UNLOCKED ── store ──► NONE
+      │                 └───────────────── store ─────────────────▲
+      └─── claim, with no lock wanted or to be had ──► UNLOCKED
+
+The lock only saves calls. A fetch that has lost it may still store, since the generation and `began`
+decide that (coherence.py).
+"""
+
+from enum import Enum, auto
+
+from proxy.clock import Clock
+from proxy.rules.keys import Selector
+from proxy.store.cached import CachedEntry
+from proxy.store.entry import encode
+from proxy.store.events import Kind
+from proxy.store.shared import Claim, KeyState, Query, SharedTier
+from proxy.threads import sized
+
+
+class _State(Enum):
+    NONE = auto()
+    UNLOCKED = auto()
+    LOCKED = auto()
+
+
+class FetchLock:
+    __slots__ = ("_claim", "_claimed_at", "_clock", "_shared", "_state")
+
+    _claim: Claim  # in any state but NONE
+    _claimed_at: float
+
+    def __init__(self, shared: SharedTier, clock: Clock) -> None:
+        self._shared, self._clock = shared, clock
+        self._state = _State.NONE
+
+    async def claim(
+        self, resource: bytes, key: bytes, guess: Selector | None, query: Query
+    ) -> Claim | Selector | None:
+        """As `SharedTier.claim`."""
+        reply = await self._shared.claim(resource, key, guess, query)
+        if isinstance(reply, Claim):
+            self._claim, self._claimed_at = reply, self._clock.now()
+            self._state = _State.LOCKED if reply.state is KeyState.LOCKED else _State.UNLOCKED
+        return reply
+
+    async def withdraw(self) -> None:
+        """No fetch follows this claim. It waits for Redis, so that the next one finds the lock free."""
+        state, self._state = self._state, _State.NONE
+        if state is _State.LOCKED:
+            await self._shared.release(self._claim, Kind.RELEASED, None)
+
+    def extend(self) -> None:
+        if self._state is _State.LOCKED:
+            self._shared.extend(self._claim)
+
+    def release(self) -> None:
+        if self._state is _State.LOCKED:
+            self._free(Kind.RELEASED, None)
+
+    def release_uncacheable(self, void: CachedEntry | None = None) -> None:
+        """Tell the waiting instances not to wait again, and void what the upstream no longer lets be kept."""
+        if self._state is _State.LOCKED or (self._state is _State.UNLOCKED and void is not None):
+            self._free(Kind.NOT_CACHEABLE, void)
+
+    def _free(self, kind: Kind, void: CachedEntry | None) -> None:
+        self._shared.release(self._claim, kind, void)
+        self._state = _State.UNLOCKED
+
+    async def store(self, cached: CachedEntry) -> None:
+        if self._state is _State.NONE:
+            return
+        # Counted from when Redis's answer arrived, `began` can err only on the early side.
+        cached.shared_as(self._claim.now + int(1e6 * (cached.sent - self._claimed_at)))
+        data = await sized(len(cached.entry.body), encode, cached.entry, cached.key)
+        self._shared.store(self._claim, cached, data)
+        self._state = _State.NONE

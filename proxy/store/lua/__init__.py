@@ -1,0 +1,5 @@
+"""The Lua that runs in Redis. docs/architecture.md describes the keys and their fields.
+
+Times are microseconds by Redis's own clock, the only one that instances share. A key of the wrong
+type is deleted, never an error: one damaged key must not look like an outage.
+"""

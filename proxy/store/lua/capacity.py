@@ -1,0 +1,54 @@
+"""Scripts that measure and trim the footprint."""
+
+from proxy.store.lua.script import Script
+
+# Books pairs of a bucket and bytes, and returns the bytes that have yet to expire.
+FOOTPRINT = Script(
+    1,
+    """
+local book, total, last = KEYS[1], 0, now / 1000 + 60000
+local buckets = {}
+local flat = mended('HGETALL', book)
+for i = 1, #flat, 2 do buckets[flat[i]] = tonumber(flat[i + 1]) or 0 end
+for i = 1, #ARGV, 2 do
+  buckets[ARGV[i]] = (buckets[ARGV[i]] or 0) + ARGV[i + 1]
+  redis.call('HSET', book, ARGV[i], buckets[ARGV[i]])
+end
+for bucket, bytes in pairs(buckets) do
+  if bytes == 0 or (tonumber(bucket) or 0) < now / 1000 then
+    redis.call('HDEL', book, bucket)
+  else
+    total, last = total + bytes, math.max(last, tonumber(bucket))
+  end
+end
+redis.call('PEXPIREAT', book, math.ceil(last))
+return math.max(total, 0)
+""",
+)
+
+# Draws ARGV[2] keys at random, and returns the entries among them whose names start with ARGV[1].
+SAMPLE = Script(
+    1,
+    """
+local found = {}
+for _ = 1, ARGV[2] do
+  local key = redis.call('RANDOMKEY') or ''
+  if string.sub(key, 1, #ARGV[1]) == ARGV[1] and string.find(key, '}:e:%x+$') then found[#found + 1] = key end
+end
+return found
+""",
+)
+
+# Deletes an entry if it began before ARGV[1]. Returns when it began, then as STORE does.
+EVICT = Script(
+    2,
+    """
+local head, entry = unpack(KEYS)
+local began, bucket, size = unpack(mended('HMGET', entry, 'began', 'bucket', 'size'))
+began = tonumber(began) or 0
+if began >= tonumber(ARGV[1]) then return {began} end
+redis.call('DEL', entry)
+if not mended('HGET', head, 'several') then redis.call('DEL', head) end
+return {began, tonumber(bucket) or 0, -(tonumber(size) or 0)}
+""",
+)

@@ -1,0 +1,111 @@
+"""Makes this instance's writes and purges hold: here at once, and through Redis everywhere."""
+
+import asyncio
+from collections.abc import Collection
+from typing import Any
+
+from proxy import logs
+from proxy.clock import Clock
+from proxy.metrics import ProcessStats
+from proxy.store.bans import EVERYTHING, MOST_BANS
+from proxy.store.coherence import Coherence
+from proxy.store.events import Event, Kind
+from proxy.store.journal import Journal, Purge
+from proxy.store.link import Link
+from proxy.store.lua import purges as scripts
+from proxy.store.shared import SharedTier
+from proxy.tasks import settle
+
+
+def _arrived(replies: int | list[int | None] | None) -> bool:
+    return None not in (replies if isinstance(replies, list) else [replies])
+
+
+class Purges:
+    def __init__(
+        self, coherence: Coherence, link: Link, shared: SharedTier, clock: Clock, stats: ProcessStats
+    ) -> None:
+        self._coherence, self._link, self._shared = coherence, link, shared
+        self._clock, self._stats = clock, stats
+        self._journal = Journal()
+
+    @property
+    def pending(self) -> int:
+        """How many Redis has yet to hear of."""
+        return len(self._journal.pending)
+
+    def invalidate(self, resources: Collection[bytes]) -> "asyncio.Future[bool]":
+        """Purge URLs. The result is whether every instance will hear of it."""
+        for resource in resources:
+            self._coherence.invalidate(resource)
+        return self._share([Purge(False, resource) for resource in resources])
+
+    async def ban(self, bans: list[bytes]) -> bool:
+        shared = await self._share([Purge(True, ban) for ban in bans])
+        await self._link.catch_up()  # which brings the bans back with their stamps
+        if not self._link.up:
+            stamp = self._coherence.newest_ban() + 1
+            self._coherence.on_bans([(ban, stamp) for ban in bans])
+        return shared
+
+    def _share(self, purges: list[Purge]) -> "asyncio.Future[bool]":
+        """It is seen through even if the caller stops waiting."""
+        result: asyncio.Future[bool] = asyncio.Future()
+
+        def sent(reply: "asyncio.Future[Any]") -> None:
+            shared = _arrived(reply.result())
+            for purge in purges:
+                if not purge.is_ban:  # a lookup that ran meanwhile may have brought the entry back
+                    self._coherence.invalidate(purge.subject)
+                if shared:
+                    self._journal.shared(purge, self._clock.now())
+                else:
+                    self._journal.owe(purge)
+            if not shared:
+                self._stats.unshared += len(purges)
+                logs.warning_sometimes("a purge or write did not reach Redis, and will when it is back")
+            settle(result, shared)
+
+        if self._link.configured:
+            self._send(purges, slow=False).add_done_callback(sent)
+        else:
+            result.set_result(True)
+        return result
+
+    def _send(self, purges: list[Purge], slow: bool) -> "asyncio.Future[Any]":
+        calls = [self._send_invalidation(purge.subject, slow) for purge in purges if not purge.is_ban]
+        if bans := [purge.subject for purge in purges if purge.is_ban]:
+            calls.append(self._send_bans(bans, slow))
+        return calls[0] if len(calls) == 1 else asyncio.gather(*calls)
+
+    def _send_invalidation(self, resource: bytes, slow: bool) -> "asyncio.Future[Any]":
+        link = self._link
+        message = Event(Kind.INVALIDATED, link.instance, resource).pack()
+        return link.call(scripts.INVALIDATE, link.resource_key(resource), link.channel, message, slow=slow)
+
+    def _send_bans(self, bans: list[bytes], slow: bool) -> "asyncio.Future[Any]":
+        link, after = self._link, self._coherence.newest_ban()
+        message = Event(Kind.BANNED, link.instance).pack()
+        log = link.meta + b":bans"
+        return link.call(scripts.BAN, log, after, MOST_BANS, link.channel, message, *bans, slow=slow)
+
+    # What the link asks for.
+
+    def on_outage(self) -> None:
+        self._journal.doubt_recent(self._clock.now())
+
+    async def hand_in(self, data_lost: bool) -> None:
+        """Before Redis is read again, it learns of every purge that it may lack."""
+        await self._shared.free_abandoned_locks()
+        journal = self._journal
+        journal.overflowed |= data_lost
+        while journal.pending or journal.overflowed:
+            purges = [Purge(True, EVERYTHING)] if journal.overflowed else list(journal.pending)
+            journal.pending, journal.overflowed = {}, False
+            try:
+                if not _arrived(await self._send(purges, slow=True)):
+                    raise ConnectionError("purges could not be handed in")
+            except BaseException:
+                for purge in purges:
+                    journal.owe(purge)
+                raise

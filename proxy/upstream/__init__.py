@@ -1,0 +1,1 @@
+"""The HTTP client for the upstream. It knows nothing of caching."""
