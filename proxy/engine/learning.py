@@ -44,7 +44,11 @@ class Learning:
             compared, changed = True, fingerprint != previous.entry.fingerprint
             record = previous.record if previous.learner is learner else None
             history = learner.observe(
-                previous.entry.history, changed=changed, interval=sent - previous.sent, now=wall, copy=record
+                previous.entry.history,
+                changed=changed,
+                interval=sent - previous.sent,
+                now=wall,
+                record=record,
             )
             route.stats.observations[changed] += 1
         else:

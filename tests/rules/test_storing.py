@@ -1,12 +1,12 @@
 """RFC 9111 §3 and §4.2, and RFC 9213, as tables."""
 
 import pytest
-from proxy.rules.request import RequestReader
 
 from proxy.config import load
 from proxy.rules.dates import format_date, parse_date
 from proxy.rules.fields import index
 from proxy.rules.reasons import Reason
+from proxy.rules.request import RequestReader
 from proxy.rules.routes import Router
 from proxy.rules.storing import judge
 
