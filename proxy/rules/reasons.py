@@ -46,6 +46,7 @@ class Reason(StrEnum):
     UPSTREAM_BROKEN = "upstream-broken", "The upstream's answer was cut off, malformed or too large a head"
     UPSTREAM_ERROR = "upstream-error", "The upstream answered 429, 500, 502, 503 or 504"
     UPSTREAM_BUSY = "upstream-busy", "max_upstream_requests are already under way"
+    UPSTREAM_QUOTA = "upstream-quota", "The upstream's quota leaves no call for this request"
     INVALIDATION_PENDING = "invalidation-pending", "The write is done, but Redis has yet to hear of it"
     BAD_REQUEST = "bad-request", "The request is malformed, or its target is outside the upstream"
     HEAD_TOO_LARGE = "head-too-large", "The request's head is larger than max_header_size"
