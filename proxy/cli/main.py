@@ -1,35 +1,43 @@
 """Parses the command line and runs a command. Only the chosen command's module is imported."""
 
 import argparse
-import difflib
 import importlib
 import os
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from importlib.metadata import version
 from typing import Any, NamedTuple, NoReturn
 
 from proxy import logs
 from proxy.config import Settings, load
-from proxy.config.settings import SPECS
-from proxy.config.values import HEADER_LINES, SWITCH
+from proxy.config.names import meant
+from proxy.config.settings import ROUTE_SPECS, SPECS
+from proxy.config.values import HEADER_LINES, SWITCH, ListKind
 from proxy.errors import UserError
 
 
 class Command(NamedTuple):
     help: str
     settings: Collection[str]  # those that it takes as flags
+    unused: Collection[str] = ()  # it runs without the variables and the files that these name
 
 
+_FIRST = ("upstream", "budget", "redis", "listen", "admin", "mode")  # at the top of --help
 _ADMIN = ("admin", "admin_token", "admin_token_file")
 _MODEL = ("budget", "policy", "min_ttl", "max_ttl", "jitter", "audits")
+_OUTBOUND = ("upstream", "upstream_headers", "upstream_proxy")
+_NOT_ADMIN = SPECS.keys() - _ADMIN
 COMMANDS = {
     "serve": Command("Run the proxy", SPECS),
-    "demo": Command("Watch it learn, in front of a bundled API", ("listen", "admin", "redis", *_MODEL)),
-    "check": Command("Validate a config file", SPECS),
-    "replay": Command("See what it would do on a request log", (*_MODEL, "upstream_rate")),
-    "explain": Command("Ask a running proxy why a URL is or is not cached", _ADMIN),
-    "purge": Command("Purge a running proxy by URL, prefix, route or tag", _ADMIN),
+    "demo": Command(
+        "Watch it learn, in front of a bundled API", ("listen", "admin", "redis", *_MODEL), _OUTBOUND
+    ),
+    "check": Command("Validate a config file, or write one from an OpenAPI description", SPECS),
+    "replay": Command(
+        "See what it would do on a request log", (*_MODEL, "upstream_rate"), (*_OUTBOUND, *_ADMIN, "redis")
+    ),
+    "explain": Command("Ask a running proxy why a URL is or is not cached", _ADMIN, _NOT_ADMIN),
+    "purge": Command("Purge a running proxy by URL, prefix, route, tag or group", _ADMIN, _NOT_ADMIN),
 }
 
 
@@ -42,7 +50,7 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _parser(chosen: str | None) -> argparse.ArgumentParser:
+def _parser(chosen: str) -> argparse.ArgumentParser:
     parser = _Parser(prog="bestby", description="A caching reverse proxy that takes a staleness budget.")
     parser.add_argument("--version", action="version", version=f"bestby {version('bestby')}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
@@ -53,38 +61,83 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         module = importlib.import_module(f"proxy.cli.{name}")
         module.add_arguments(options)
         options.set_defaults(run=module.run)
-        group = options.add_argument_group("settings", "Flags beat BESTBY_* variables, which beat the file.")
-        group.add_argument("--config", metavar="FILE", help="A YAML file of settings and routes")
-        for setting in command.settings:
-            spec = SPECS[setting]
-            text = spec.help + (f" (default: {spec.default})" if spec.default else "")
-            flags, form = [_flag(setting)], dict[str, Any]()
-            if spec.kind is SWITCH:
-                form = {"nargs": "?", "const": "true"}
-            elif spec.kind is HEADER_LINES:
-                flags, form = [*flags, "--upstream-header"], {"action": "append"}
-            group.add_argument(*flags, metavar=spec.kind.metavar, help=text.replace("%", "%%"), **form)
+        _add_settings(options, command.settings)
     return parser
 
 
+def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
+    first = parser.add_argument_group("settings", "Flags beat BESTBY_* variables, which beat the file.")
+    for name in _FIRST:
+        if name in names:
+            _add_setting(first, name)
+    first.add_argument("--config", metavar="FILE", help="A YAML file of settings and routes")
+    groups = dict.fromkeys(("caching", "process"), first)
+    if names is SPECS:
+        groups["caching"] = parser.add_argument_group("caching", "The file can also set these on each route.")
+        groups["process"] = parser.add_argument_group("connections, Redis, limits and logs")
+    for name in names:
+        if name not in _FIRST:
+            _add_setting(groups["caching" if name in ROUTE_SPECS else "process"], name)
+
+
+def _add_setting(group: argparse._ArgumentGroup, name: str) -> None:
+    spec = SPECS[name]
+    flags, form = [_flag(name)], dict[str, Any]()
+    if spec.kind is SWITCH:
+        form = {"nargs": "?", "const": "true"}
+    elif isinstance(spec.kind, ListKind):
+        form = {"action": "append"}
+    if spec.kind is HEADER_LINES:
+        flags.append("--upstream-header")
+    text = spec.help + (f" (default: {spec.default})" if spec.default else "")
+    group.add_argument(*flags, metavar=spec.kind.metavar, help=text.replace("%", "%%"), **form)
+
+
+def _with_plain_flags(arguments: Sequence[str], settings: Collection[str]) -> Iterator[str]:
+    """`--max_ttl` is `--max-ttl`, and `--no-audits` is `--audits false`."""
+    for argument in arguments:
+        flag, equals, value = argument.partition("=")
+        name = flag[2:].replace("-", "_") if flag.startswith("--") else ""
+        negated = name.removeprefix("no_")
+        if name in settings:
+            yield _flag(name) + equals + value
+        elif negated in settings and SPECS[negated].kind is SWITCH and not equals:
+            yield _flag(negated) + "=false"
+        else:
+            yield argument
+
+
+def _refuse(unknown: str, args: argparse.Namespace) -> NoReturn:
+    if getattr(args, "upstream_headers", None) and not unknown.startswith("--"):
+        raise UserError("--upstream-header: put 'Name: value' in quotes")  # the stray word may be a key
+    if args.command == "serve" and "://" in unknown.partition("=")[0]:  # it may hold a password
+        raise UserError("a URL needs its flag: --upstream URL, or --redis URL")
+    flag = unknown.partition("=")[0]
+    name = flag.lstrip("-").replace("-", "_")
+    known = [*(COMMANDS[args.command].settings if args.command else ()), "config"]
+    near = "config" if flag in ("-c", "-f") or flag.endswith((".yaml", ".yml")) else meant(name, known)
+    raise UserError(f"unknown argument {flag!r}" + (f"; did you mean {_flag(near)}?" if near else ""))
+
+
 def _run(arguments: Sequence[str]) -> int:
-    parser = _parser(arguments[0] if arguments else None)
-    args, unknown = parser.parse_known_args(arguments)
-    if args.command is None and not unknown:
+    chosen = arguments[0] if arguments else ""
+    parser, command = _parser(chosen), COMMANDS.get(chosen, Command("", ()))
+    args, unknown = parser.parse_known_args(list(_with_plain_flags(arguments, command.settings)))
+    if unknown:
+        _refuse(unknown[0], args)
+    if args.command is None:
         parser.print_help()
         return 2
-    if unknown:
-        if getattr(args, "upstream_headers", None) and not unknown[0].startswith("--"):
-            raise UserError("--upstream-headers: put 'Name: value' in quotes")  # the stray word may be a key
-        name = unknown[0].partition("=")[0]
-        flags = map(_flag, COMMANDS[args.command].settings) if args.command else ()
-        near = difflib.get_close_matches(name, [*flags, "--config"], n=1, cutoff=0.75)
-        raise UserError(f"unknown argument {name!r}" + (f"; did you mean {near[0]}?" if near else ""))
+    given = {name: getattr(args, name) for name in command.settings}
+    # Each repeat of a list's flag is a line of one value.
+    flags = {
+        name: "\n".join(text) if isinstance(text, list) else text
+        for name, text in given.items()
+        if text is not None
+    }
 
     def read_settings() -> Settings:
-        given = {name: getattr(args, name) for name in COMMANDS[args.command].settings}
-        flags = {name: text for name, text in given.items() if text is not None}
-        return load(flags, os.environ, getattr(args, "file", None) or args.config)
+        return load(flags, os.environ, getattr(args, "file", None) or args.config, command.unused)
 
     args.read_settings = read_settings
     return int(args.run(args, read_settings()))

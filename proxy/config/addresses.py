@@ -73,6 +73,8 @@ def tcp_address(text: str) -> Address:
     if text.lower().startswith("https://"):
         raise ValueError("bestby's listeners speak plain HTTP; write HOST:PORT")
     text = re.sub(r"(?i)^(?:http|tcp)://", "", text).removesuffix("/")
+    if re.fullmatch(r"[1-9]\d*:\d+", text):
+        raise ValueError("expected HOST:PORT, or :PORT for every address; this is a pair of ports")
     if text.count(":") > 1 and "[" not in text:
         raise ValueError("expected HOST:PORT, with an IPv6 address in brackets, such as [::1]:8080")
     return host_and_port(f"127.0.0.1:{text}" if text.isdigit() else text.removeprefix("*"))
@@ -129,7 +131,8 @@ def upstream_url(text: str) -> UpstreamUrl:
     except ValueError:  # whose message repeats the URL
         raise ValueError("the URL's host is malformed") from None
     if parts.scheme not in ("http", "https") or not parts.hostname:
-        raise ValueError("expected a URL that starts with http:// or https:// and names a host")
+        hint = f", such as http://{text}" if re.fullmatch(r"[\w.-]+:\d{1,5}", text) else ""
+        raise ValueError(f"expected a URL that starts with http:// or https:// and names a host{hint}")
     if "@" in parts.netloc:
         raise ValueError("the URL may have a base path, but no credentials; put them in upstream_headers")
     _base_path(text)
@@ -177,7 +180,9 @@ class RedisUrl:
 
 
 def redis_url(text: str) -> RedisUrl:
-    match = re.fullmatch(r"(?:(rediss?)(?:\+(sentinel|cluster))?|unix)://(?:(.*)@)?([^/]*)(.*)", text)
+    text = re.sub(r"^valkey(?=s?[:+])", "redis", text)
+    pattern = r"(?:(rediss?)(?:[+-](sentinel|cluster))?|(?:redis\+)?unix)://(?:(.*)@)?([^/]*)(.*)"
+    match = None if "\n" in text else re.fullmatch(pattern, text)
     if match is None:
         raise ValueError("expected redis://, rediss://, redis+sentinel://, redis+cluster:// or unix://")
     scheme, topology, user, hosts, path = match.groups()

@@ -1,52 +1,97 @@
 """Builds Settings from flags, then BESTBY_* variables, then a YAML file. Every error names its place."""
 
-import difflib
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-import yaml
-
 from proxy import logs
+from proxy.config.file import Given, read_file
+from proxy.config.names import meant, misspelled
+from proxy.config.route_checks import WrittenRoute, check_routes
 from proxy.config.settings import PROCESS_SPECS, ROUTE_SPECS, SPECS, RouteRule, RouteSettings, Settings
-from proxy.config.text import read_text
-from proxy.config.values import HEADER_LINES, TEMPLATE, Kind, Written
-from proxy.config.variables import expand
+from proxy.config.values import ROUTES, Kind, Written
+from proxy.config.variables import Unresolved, Variables
 from proxy.errors import UserError
 
-Values = dict[str, Any]
-
+_MOST_ROUTES = 50_000
+_LONGEST_MESSAGE = 400
 # Kubernetes sets these in every pod for a Service whose name starts with "bestby".
 _SERVICE_LINK = re.compile(r"_PORT(_\d+_.*)?$|_SERVICE_(HOST|PORT)")
 
 
-def load(flags: Mapping[str, Written], environ: Mapping[str, str], path: str | None = None) -> Settings:
+def load(
+    flags: Mapping[str, Written],
+    environ: Mapping[str, str],
+    path: str | None = None,
+    unused: Collection[str] = (),
+) -> Settings:
+    """The settings in `unused` may name variables and files that are not there."""
     path = path or environ.get("BESTBY_CONFIG")
-    given = {
-        name: _parse(SPECS[name].kind, text, "--" + name.replace("_", "-"), environ)
-        for name, text in flags.items()
-    }
-    values, routes = _from_file(path, environ) if path else ({}, [])
-    values |= _from_environment(environ) | given
+    variables = Variables(environ)
+    from_flags = {name: Given(text, "--" + name.replace("_", "-")) for name, text in flags.items()}
+    values = _parse_all(from_flags, variables, unused)
+    values = _parse_all(_from_environment(environ), variables, {*unused, *values}) | values
+    from_file, routes = read_file(path) if path else ({}, [])
+    values = _parse_all(from_file, variables, {*unused, *values}) | values
 
     defaults = _checked(RouteSettings(**{n: v for n, v in values.items() if n in ROUTE_SPECS}), "")
-    rules = tuple(
-        RouteRule(template, _checked(replace(defaults, **overrides), f"route {template}: "))
-        for template, overrides in routes
-    )
-    for peer in ("upstream", "redis"):
-        if f"{peer}_key" in values and f"{peer}_cert" not in values:
-            raise UserError(f"{peer}_key is set without {peer}_cert")
+    written = _routes(routes, defaults, variables)
+    _check_other_variables(environ, variables.named)
     process = {name: value for name, value in values.items() if name in PROCESS_SPECS}
-    return Settings(**process, defaults=defaults, routes=rules)
+    settings = Settings(**process, defaults=defaults, routes=tuple(route.rule for route in written))
+    for peer in ("upstream", "redis"):
+        if process.get(f"{peer}_key") and not process.get(f"{peer}_cert"):
+            raise UserError(f"{peer}_key is set without {peer}_cert")
+    check_routes(written, settings)
+    return settings
 
 
-def _parse(kind: Kind, value: Written, place: str, environ: Mapping[str, str]) -> Any:
+def _parse_all(
+    given: Mapping[str, Given], variables: Variables, unused: Collection[str] = ()
+) -> dict[str, Any]:
+    values = {}
+    for name, each in given.items():
+        if variables.leave_unset(each.value):
+            continue
+        try:
+            values[name] = _parse(SPECS[name].kind, each, variables)
+        except Unresolved:
+            if name not in unused:
+                raise
+    return values
+
+
+def _parse(kind: Kind, given: Given, variables: Variables) -> Any:
     try:
-        return kind.read(value, lambda text: expand(text, environ))
+        return kind.read(given.value, lambda text: variables.expand(text, kind.is_free_text))
+    except Unresolved as error:
+        hint = "; in a path, a placeholder is {name}, with no $" if kind is ROUTES else ""
+        raise Unresolved(f"{given.place}: {error}{hint}") from None
     except ValueError as error:
-        raise UserError(f"{place}: {error}") from None
+        cause, half = str(error), _LONGEST_MESSAGE // 2
+        if len(cause) > _LONGEST_MESSAGE:
+            cause = f"{cause[:half]}...{cause[-half:]}"
+        raise UserError(f"{given.place}: {cause}") from None
+
+
+def _routes(
+    routes: list[dict[str, Given]], defaults: RouteSettings, variables: Variables
+) -> list[WrittenRoute]:
+    written: dict[str, WrittenRoute] = {}
+    for route in routes:
+        path = route.pop("path")
+        spellings = _parse(ROUTES, path, variables)
+        settings = replace(defaults, **_parse_all(route, variables))
+        for text, spelled in spellings:
+            for template in spelled.templates:
+                if template in written:
+                    raise UserError(f"{path.place}: the route {template} is given twice")
+                rule = RouteRule(template, _checked(settings, f"route {template}: "))
+                written[template] = WrittenRoute(rule, text, path.place, spelled.widened)
+            if len(written) > _MOST_ROUTES:
+                raise UserError(f"{path.place}: more than the limit of {_MOST_ROUTES:,} routes")
+    return list(written.values())
 
 
 def _checked(settings: RouteSettings, place: str) -> RouteSettings:
@@ -55,89 +100,25 @@ def _checked(settings: RouteSettings, place: str) -> RouteSettings:
     return settings
 
 
-def _nearest(name: str, known: Collection[str]) -> str | None:
-    return next(iter(difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.75)), None)
+def _own_variables(environ: Mapping[str, str]) -> dict[str, str]:
+    """The name of the setting that each would be."""
+    own = [each for each in environ if each.startswith("BESTBY_") and not _SERVICE_LINK.search(each)]
+    return {each: each.removeprefix("BESTBY_").lower() for each in own if each != "BESTBY_CONFIG"}
 
 
-def _from_environment(environ: Mapping[str, str]) -> Values:
-    values: Values = {}
-    for variable, text in environ.items():
-        name = variable.removeprefix("BESTBY_").lower()
-        if not variable.startswith("BESTBY_") or name == "config" or _SERVICE_LINK.search(variable):
-            continue
-        if name in SPECS:
-            if text.strip():
-                values[name] = _parse(SPECS[name].kind, text, variable, environ)
-        elif near := _nearest(name, SPECS):
-            raise UserError(f"{variable} is not a setting; did you mean BESTBY_{near.upper()}?")
-        else:
-            logs.warning("variable is not a setting and was ignored", variable=variable)
-    return values
-
-
-def _from_file(path: str, environ: Mapping[str, str]) -> tuple[Values, list[tuple[str, Values]]]:
-    values: Values = {}
-    routes: dict[str, Values] = {}
-    root = _compose(path)
-    for name, node, place in _members(root, path, [*SPECS, "routes"]) if root else ():
-        if name == "upstream_headers" and isinstance(node, yaml.MappingNode):
-            lines = [f"{_plain(key, place)}: {_plain(value, place)}" for key, value in node.value]
-            values[name] = _parse(HEADER_LINES, lines, place, environ)
-        elif name != "routes":
-            values[name] = _parse(SPECS[name].kind, _plain(node, place), place, environ)
-        elif isinstance(node, yaml.SequenceNode):
-            for item in node.value:
-                _add_route(routes, item, path, environ)
-        elif node.value:
-            raise UserError(f"{place}: expected a list, each item starting with '- path: /...'")
-    return values, list(routes.items())
-
-
-def _add_route(routes: dict[str, Values], item: yaml.Node, path: str, environ: Mapping[str, str]) -> None:
-    overrides = {
-        name: _parse(TEMPLATE if name == "path" else SPECS[name].kind, _plain(node, place), place, environ)
-        for name, node, place in _members(item, path, [*ROUTE_SPECS, "path"])
+def _from_environment(environ: Mapping[str, str]) -> dict[str, Given]:
+    return {
+        name: Given(environ[variable], variable)
+        for variable, name in _own_variables(environ).items()
+        if name in SPECS and environ[variable].strip()
     }
-    template = overrides.pop("path", None)
-    if template is None or template in routes:
-        cause = f"the route {template} is given twice" if template else "a route needs a path"
-        raise UserError(f"{path}:{item.start_mark.line + 1}: {cause}")
-    routes[template] = overrides
 
 
-def _compose(path: str) -> yaml.Node | None:
-    """Nodes keep their lines, and their scalars stay text: YAML never guesses that `off` is False."""
-    try:
-        root: yaml.Node | None = yaml.compose(read_text(path), yaml.SafeLoader)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        hint = "; quote an item that holds [ ] or { }" if "flow" in (error.context or "") else ""
-        raise UserError(f"{path}:{line}: not valid YAML: {error.problem}{hint}") from None
-    except (yaml.YAMLError, RecursionError) as error:
-        raise UserError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
-    return root if root is not None and root.value else None
-
-
-def _members(node: yaml.Node, path: str, known: Collection[str]) -> Iterator[tuple[str, yaml.Node, str]]:
-    if not isinstance(node, yaml.MappingNode):
-        raise UserError(f"{path}:{node.start_mark.line + 1}: expected lines of the form 'name: value'")
-    seen = set()
-    for key, value in node.value:
-        name, place = str(key.value), f"{path}:{key.start_mark.line + 1}"
-        if name in PROCESS_SPECS and name not in known:
-            raise UserError(f"{place}: {name} is for the whole process and cannot be set on a route")
-        if name not in known:
-            near = _nearest(name, known)
-            raise UserError(f"{place}: unknown key {name!r}" + (f"; did you mean {near}?" if near else ""))
-        if name in seen:
-            raise UserError(f"{place}: {name} is given twice")
-        seen.add(name)
-        yield name, value, f"{place}: {name}"
-
-
-def _plain(node: yaml.Node, place: str) -> str | list[str]:
-    if isinstance(node, yaml.ScalarNode):
-        return "" if node.tag.endswith(":null") else str(node.value)
-    if isinstance(node, yaml.SequenceNode) and all(isinstance(item, yaml.ScalarNode) for item in node.value):
-        return [item.value for item in node.value]
-    raise UserError(f"{place}: expected a value or a list of values")
+def _check_other_variables(environ: Mapping[str, str], named: Collection[str]) -> None:
+    for variable, name in _own_variables(environ).items():
+        if name in SPECS or variable in named:
+            continue
+        if near := misspelled(name, SPECS):
+            raise UserError(f"{variable} is not a setting; did you mean BESTBY_{near.upper()}?")
+        hint = {"did_you_mean": f"BESTBY_{other.upper()}"} if (other := meant(name, SPECS)) else {}
+        logs.warning("variable is not a setting and was ignored", variable=variable, **hint)

@@ -61,20 +61,28 @@ def _setting(kind: kinds.Kind, default: str | None, help: str) -> Any:
 class RouteSettings:
     """How responses are cached. Given at the top level as defaults, and again on any route."""
 
-    mode: Mode = _setting(kinds.choice(Mode), "learn", "What the cache does")
+    mode: Mode = _setting(kinds.choice(Mode, bypass="pass passthrough off"), "learn", "What the cache does")
     budget: float = _setting(kinds.BUDGET, "5%", "The largest acceptable share of stale responses")
-    policy: Policy = _setting(kinds.choice(Policy), "per-key", "Hold each key, or the route, to the budget")
+    policy: Policy = _setting(
+        kinds.choice(Policy, pooled="pool"), "per-key", "Hold each key, or the route, to the budget"
+    )
     min_ttl: float = _setting(kinds.DURATION, "50ms", "Under this learned TTL, do not serve from cache")
     max_ttl: float = _setting(kinds.TIMEOUT, "1h", "The longest learned or heuristic TTL")
     jitter: float = _setting(kinds.JITTER, "15%", "How far learned TTLs are spread")
     audits: bool = _setting(kinds.SWITCH, "true", "Re-fetch a few hits to measure staleness")
-    origin_ttl: OriginTtl = _setting(kinds.choice(OriginTtl), "trust", "What a stated lifetime counts for")
+    origin_ttl: OriginTtl = _setting(
+        kinds.choice(OriginTtl, trust="honour honor respect"), "trust", "What a stated lifetime counts for"
+    )
     stale_if_error: float = _setting(kinds.DURATION, "5m", "How long expired content covers for a failure")
     ignore: tuple[str, ...] = _setting(kinds.JSON_PATHS, "", "JSON fields that do not count as a change")
     ignore_headers: tuple[str, ...] = _setting(
         kinds.HEADERS, "", "Response headers that do not count as a change"
     )
-    credentials: Credentials = _setting(kinds.choice(Credentials), "bypass", "How credentials are cached")
+    credentials: Credentials = _setting(
+        kinds.choice(Credentials, partition="partitioned", share="shared"),
+        "bypass",
+        "How credentials are cached",
+    )
     credential_headers: tuple[str, ...] = _setting(kinds.HEADERS, "", "More headers that are credentials")
     harmless_headers: tuple[str, ...] = _setting(kinds.HEADERS, "", "More headers that select no entry")
     key_headers: tuple[str, ...] = _setting(kinds.HEADERS, "", "Headers that always select the entry")
@@ -85,14 +93,16 @@ class RouteSettings:
         kinds.COOKIES, "", "Cookies that are left out of a stored response, instead of forbidding its storage"
     )
     anonymous_private: AnonymousPrivate = _setting(
-        kinds.choice(AnonymousPrivate),
+        kinds.choice(AnonymousPrivate, share="shared"),
         "bypass",
         "How private answers to requests without credentials are cached",
     )
     query_sort: bool = _setting(kinds.SWITCH, "false", "Sort query parameters by name in the key")
     query_drop: tuple[str, ...] = _setting(kinds.PARAMETERS, "", "Query parameters left out of the key")
     client_cache_control: str = _setting(
-        kinds.choice(["honour", "ignore"]), "honour", "Whether clients' Cache-Control and Pragma count"
+        kinds.choice(["honour", "ignore"], honour="honor respect"),
+        "honour",
+        "Whether clients' Cache-Control and Pragma count",
     )
     statuses: tuple[int, ...] = _setting(
         kinds.STATUSES, "200,203,204,300,301,308,404,410", "Statuses that may get a learned TTL"
@@ -102,6 +112,15 @@ class RouteSettings:
     invalidates: tuple[str, ...] | None = _setting(
         kinds.PATHS_OR_NONE, None, "Other paths that a write expires, or none"
     )
+
+    @property
+    def sharing(self) -> tuple[object, ...]:
+        """The settings that decide who may be given whose response."""
+        return (
+            (self.mode, self.credentials, self.origin_ttl, self.post, self.query_drop),
+            (self.credential_headers, self.harmless_headers, self.key_headers),
+            (self.anonymous_private, self.drop_cookies, self.shareable_headers),
+        )
 
 
 @dataclass(frozen=True)
@@ -161,9 +180,17 @@ class Settings:
     drain_timeout: float = _setting(kinds.DURATION, "25s", "How long requests then get to finish")
     hit_lane: bool = _setting(kinds.SWITCH, "true", "Answer plain hits straight from the connection")
 
-    log_level: str = _setting(kinds.choice(["info", "warning", "error"]), "info", "The least level logged")
-    log_format: str = _setting(kinds.choice(["json", "text"]), "json", "The form of the log")
-    access_log: str | None = _setting(kinds.FILE, None, "A file for the JSON access log; - is stdout")
+    log_level: str = _setting(
+        kinds.choice(
+            ["info", "warning", "error"], info="debug notice", warning="warn", error="err critical fatal"
+        ),
+        "info",
+        "The least level logged",
+    )
+    log_format: str = _setting(
+        kinds.choice(["json", "text"], text="plain console"), "json", "The form of the log"
+    )
+    access_log: str | None = _setting(kinds.LOG_FILE, None, "A file for the JSON access log; - is stdout")
 
     defaults: RouteSettings = field(default_factory=RouteSettings)
     routes: tuple[RouteRule, ...] = ()

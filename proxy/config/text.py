@@ -25,10 +25,12 @@ def open_text(stream: BinaryIO) -> TextIO:
     return io.TextIOWrapper(buffered, encoding=_encoding(buffered.peek(4)))
 
 
-def read_text(path: str) -> str:
+def read_text(path: str, most_bytes: int) -> str:
     try:
         with open(path, "rb") as file:
-            data = file.read()
+            data = file.read(most_bytes + 1)
+        if len(data) > most_bytes:
+            raise UserError(f"{path} is larger than the limit of {most_bytes >> 20} MiB")
         return open_text(io.BytesIO(data)).read()
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}") from None
@@ -38,7 +40,7 @@ def read_text(path: str) -> str:
 
 
 def read_secret(path: str) -> str:
-    secret = read_text(path).strip()
+    secret = read_text(path, 2**20).strip()
     if not secret:
         raise UserError(f"{path} is empty; it should hold a secret")
     return secret

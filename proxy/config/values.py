@@ -1,5 +1,6 @@
 """The kinds of value a setting can have: how each is parsed, and its JSON Schema."""
 
+import os
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -7,10 +8,15 @@ from typing import Any
 
 from proxy import logs
 from proxy.config import addresses, headers, patterns, quantities
+from proxy.config.document import Null
 from proxy.config.quantities import NUMBER
+from proxy.config.spellings import Spelled, read_route
 
 Written = str | list[str]
 Expand = Callable[[str], str]
+
+_YES = ("true", "yes", "y", "on", "1", "enabled", "enable")
+_NO = ("false", "no", "n", "off", "0", "disabled", "disable", "none")
 
 
 @dataclass(frozen=True)
@@ -18,31 +24,52 @@ class Kind:
     metavar: str
     parse: Callable[[str], Any]
     schema: dict[str, Any]
+    is_free_text: bool = False  # so a mistake in it would pass for a value
 
     def read(self, value: Written, expand: Expand = str) -> Any:
         if not isinstance(value, str):
             raise ValueError("expected one value, not a list")
-        if not (text := expand(value).strip()):
-            raise ValueError("the value is empty")
+        if isinstance(value, Null) or not (text := expand(value).strip()):
+            raise ValueError("the value is empty; if it starts with # or &, put it in quotes")
         return self.parse(text)
 
 
 class ListKind(Kind):
-    """`parse` takes one item."""
+    """`parse` takes one item, and returns a tuple if that stands for several."""
 
     def read(self, value: Written, expand: Expand = str) -> Any:
-        items = expand(value).split(",") if isinstance(value, str) else map(expand, value)
-        return tuple(dict.fromkeys(self.parse(item.strip()) for item in items if item.strip()))
+        items = split_list(expand(value)) if isinstance(value, str) else map(expand, value)
+        parsed = (self.parse(item.strip()) for item in items if item.strip())
+        return tuple(
+            dict.fromkeys(each for item in parsed for each in (item if type(item) is tuple else [item]))
+        )
+
+
+def split_list(text: str) -> list[str]:
+    """Items between commas or on lines, or in brackets, as a flag or a variable may hold them."""
+    if bracketed := re.fullmatch(r"\s*\[(.*)\]\s*", text, re.DOTALL):
+        return [re.sub(r"""^(["'])(.*)\1$""", r"\2", item.strip()) for item in split_list(bracketed[1] + ",")]
+    return re.findall(r"(?:\{[^{}\n]*\}|[^,\n])+", text)
 
 
 class _PathsOrNone(ListKind):
     def read(self, value: Written, expand: Expand = str) -> Any:
         text = expand(value if isinstance(value, str) else ",".join(value)).strip()
-        if value == [] or text.lower() in ("none", "false", "off", "no"):
+        if value == [] or text.lower() in _NO:
             return ()
         if not text:
             raise ValueError("the value is empty; write none, or paths such as /users/{id}/orders")
         return super().read(value, expand)
+
+
+class _Routes(Kind):
+    """One path or a list of them, each with its text."""
+
+    def read(self, value: Written, expand: Expand = str) -> list[tuple[str, Spelled]]:
+        found = []
+        for text in [value] if isinstance(value, str) else value or [""]:
+            found.append(super().read(text, expand))
+        return found
 
 
 class _HeaderLines(ListKind):
@@ -69,6 +96,13 @@ def _jitter(text: str) -> float:
     return clamped
 
 
+def _size(text: str) -> int:
+    size = quantities.size(text)
+    if text.isdigit() and 0 < size <= 1024:
+        logs.warning("a size with no unit is in bytes", given=text, did_you_mean=f"{text}MiB")
+    return size
+
+
 def _positive(parse: Callable[[str], float]) -> Callable[[str], float]:
     def checked(text: str) -> float:
         if (value := parse(text)) <= 0:
@@ -79,72 +113,127 @@ def _positive(parse: Callable[[str], float]) -> Callable[[str], float]:
 
 
 def _switch(text: str) -> bool:
-    if text.lower() not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+    if text.lower() not in _YES + _NO:
         raise ValueError(f"{text!r} is neither true nor false")
-    return text.lower() in ("true", "yes", "on", "1")
+    return text.lower() in _YES
 
 
-def _matching(pattern: str, what: str, convert: Callable[[str], Any] = str) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
+def _file(text: str) -> str:
+    if "\0" in text or "\n" in text:
+        raise ValueError("expected a file's name, not what is in it")  # which may be a key
+    return os.path.expanduser(text)
+
+
+def _log_file(text: str) -> str | None:
+    if text.lower() in _YES:
+        raise ValueError("name a file, or write - for standard output")
+    return None if text.lower() in _NO else "-" if text.lower() == "stdout" else _file(text)
+
+
+def _matching(pattern: str, what: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
         if not re.fullmatch(pattern, text, re.ASCII):
             raise ValueError(f"{text!r} is not {what}")
-        return convert(text)
-
-    return parse
-
-
-def _valid(check: Callable[[str], object]) -> Callable[[str], str]:
-    def parse(text: str) -> str:
-        check(text)
         return text
 
     return parse
 
 
-def choice(options: Iterable[str]) -> Kind:
-    by_name = {str(option): option for option in options}
+def _names(pattern: str, what: str) -> Callable[[str], str]:
+    """A name in the dress of a regular expression would be valid, and match nothing."""
+    valid = _matching(pattern, f"{what}, or a prefix and *")
 
     def parse(text: str) -> str:
-        if text.lower() not in by_name:
+        if regex := re.fullmatch(r"\^([\w-]+)(?:\.[*+])?|([\w-]+[_-])\.[*+]", text):
+            raise ValueError(f"{text!r} is a regular expression; write {regex[1] or regex[2]}*")
+        if re.search(r"\w\|\w", text):
+            raise ValueError(f"{text!r}: put commas between names")
+        return valid(text)
+
+    return parse
+
+
+_header_name = _names(r"[\w!#$%&'+.^`|~-]+\*?", "a header name")
+_parameter_name = _names(r"[^&=*\s]+\*?", "a parameter name")
+
+
+def _header(text: str) -> str:
+    if variable := re.fullmatch(r"(?:\$(?:upstream_|sent_)?http_|HTTP_|(?:be)?re(?:q|sp)\.http\.)(.+)", text):
+        raise ValueError(f"{text!r} is a server's variable; write {variable[1].replace('_', '-').lower()}")
+    return _header_name(text).lower()
+
+
+def _statuses(text: str) -> tuple[int, ...]:
+    """One status, several with spaces between, or a range such as `2xx` or `200-204`."""
+    found: list[int] = []
+    for word in text.lower().split():
+        if re.fullmatch("[2-5]xx", word):
+            word = f"{word[0]}00-{word[0]}99"
+        span = re.fullmatch(r"([2-5]\d\d)(?:-([2-5]\d\d))?", word, re.ASCII)
+        statuses = range(int(span[1]), int(span[2] or span[1]) + 1) if span else ()
+        storable = [status for status in statuses if status not in (206, 304)]
+        if not storable:
+            raise ValueError(f"{word!r} is not a status that can be stored")
+        found += storable
+    return tuple(found)
+
+
+def _json_path(text: str) -> str:
+    patterns.json_path(text)
+    return text
+
+
+def choice(options: Iterable[str], **synonyms: str) -> Kind:
+    """An option's `synonyms` have spaces between them."""
+    by_name = {str(option): option for option in options}
+    by_letters = {name.replace("-", ""): name for name in by_name}
+    by_letters |= {word: name for name, words in synonyms.items() for word in words.split()}
+
+    def parse(text: str) -> str:
+        name = by_letters.get(re.sub("[ _-]", "", text.lower()))
+        if name is None:
             raise ValueError(f"{text!r} is not one of {', '.join(by_name)}")
-        return by_name[text.lower()]
+        return by_name[name]
 
     return Kind("|".join(by_name), parse, {"enum": list(by_name)})
 
 
-def _list_of(metavar: str, parse: Callable[[str], Any], item_type: str = "string") -> Kind:
-    schema = {"type": ["array", "string"], "items": {"type": item_type}}
-    return ListKind(f"{metavar},...", parse, schema)
+def _list_of(metavar: str, parse: Callable[[str], Any], item_type: str | list[str] = "string") -> Kind:
+    return ListKind(f"{metavar},...", parse, {"type": ["array", "string"], "items": {"type": item_type}})
 
 
-def _quantity(units: str, **bounds: float) -> dict[str, Any]:
-    return {"type": ["string", "number"], "pattern": rf"^{NUMBER}\s*({units})?$", "minimum": 0, **bounds}
+def _quantity(pattern: str, **bounds: float) -> dict[str, Any]:
+    return {"type": ["string", "number"], "pattern": pattern, "minimum": 0, **bounds}
 
 
 _STRING = {"type": "string"}
-BUDGET = Kind("SHARE", _budget, _quantity("%", exclusiveMaximum=1))
+_STRINGS = {"type": ["array", "string"], "items": _STRING}
+_STARTS_WITH_A_NUMBER = rf"^{NUMBER}"
+
+BUDGET = Kind("SHARE", _budget, _quantity(rf"^{NUMBER}\s*(%|percent)?$", exclusiveMaximum=1))
 JITTER = Kind("SHARE", _jitter, BUDGET.schema)
-DURATION = Kind("DURATION", quantities.duration, _quantity("ms|s|m|h|d"))
+DURATION = Kind("DURATION", quantities.duration, _quantity(rf"^(PT?)?{NUMBER}"))
 TIMEOUT = Kind("DURATION", _positive(quantities.duration), DURATION.schema)
-SIZE = Kind("SIZE", _positive(quantities.size), _quantity("([kKmMgG]i?)?[bB]?"))
-COUNT = Kind("N", _positive(quantities.count), {"type": "integer", "minimum": 1})
+SIZE = Kind("SIZE", _positive(_size), _quantity(_STARTS_WITH_A_NUMBER))
+COUNT = Kind("N", _positive(quantities.count), _quantity(_STARTS_WITH_A_NUMBER, minimum=1))
+RATE = Kind("RATE", quantities.rate, _STRING | {"pattern": _STARTS_WITH_A_NUMBER})
 SWITCH = Kind("true|false", _switch, {"type": "boolean"})
-FILE = Kind("FILE", _matching(r"[^\0]+", "a file name"), _STRING)
-SECRET = Kind("TEXT", str, _STRING)
+FILE = Kind("FILE", _file, _STRING, is_free_text=True)
+LOG_FILE = Kind("FILE", _log_file, {"type": ["string", "boolean"]}, is_free_text=True)
+SECRET = Kind("TEXT", str, _STRING, is_free_text=True)
 PREFIX = Kind("NAME", _matching(r"[\w.:-]{1,64}", "a name of letters, digits and . : _ -"), _STRING)
-TEMPLATE = Kind("PATH", _valid(patterns.path_template), {"type": "string", "pattern": "^/"})
-RATE = Kind("RATE", quantities.rate, _STRING)
-ADDRESS = Kind("HOST:PORT", addresses.tcp_address, {"type": ["string", "integer"]})
-LISTENER = Kind("HOST:PORT", addresses.listen_address, ADDRESS.schema)
-UPSTREAM = Kind("URL", addresses.upstream_url, _STRING)
-PROXY = Kind("URL", addresses.proxy_url, _STRING)
-REDIS = Kind("URL", addresses.redis_url, _STRING)
-JSON_PATHS = _list_of("PATH", _valid(patterns.json_path))
-HEADERS = _list_of("NAME", _matching(r"[\w!#$%&'+.^`|~-]+\*?", "a header name, or a prefix and *", str.lower))
-PARAMETERS = _list_of("NAME", _matching(r"[^&=*\s]+\*?", "a parameter name, or a prefix and *"))
-STATUSES = _list_of("CODE", _matching(r"(?!206|304)[2-5]\d\d", "a status that can be stored", int), "integer")
-COOKIES = _list_of("NAME", _matching(r"[^\0- *,;=\x7f]+\*?|\*", "a cookie name, or a prefix and *"))
-PATHS_OR_NONE = _PathsOrNone("none|PATH,...", TEMPLATE.parse, JSON_PATHS.schema)
+ADDRESS = Kind("HOST:PORT", addresses.tcp_address, {"type": ["string", "integer"]}, is_free_text=True)
+LISTENER = Kind("HOST:PORT", addresses.listen_address, ADDRESS.schema, is_free_text=True)
+UPSTREAM = Kind("URL", addresses.upstream_url, _STRING, is_free_text=True)
+PROXY = Kind("URL", addresses.proxy_url, _STRING, is_free_text=True)
+REDIS = Kind("URL", addresses.redis_url, _STRING, is_free_text=True)
+ROUTES = _Routes("PATH", lambda text: (text, read_route(text)), _STRINGS)
+PATHS_OR_NONE = _PathsOrNone("none|PATH,...", lambda text: read_route(text).templates, _STRINGS)
+JSON_PATHS = _list_of("PATH", _json_path)
+HEADERS = _list_of("NAME", _header)
+PARAMETERS = _list_of("NAME", lambda text: _parameter_name(text.removeprefix("?")))
+COOKIES = _list_of("NAME", _names(r"[^\0- *,;=\x7f]+\*?|\*", "a cookie name"))
+STATUSES = _list_of("CODE", _statuses, ["integer", "string"])
 HEADER_LINES = _HeaderLines(
     "'NAME: VALUE'",
     headers.upstream_header,
@@ -152,4 +241,5 @@ HEADER_LINES = _HeaderLines(
         "type": ["object", "array", "string"],
         "additionalProperties": {"type": ["string", "number", "boolean"]},
     },
+    is_free_text=True,
 )

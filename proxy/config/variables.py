@@ -3,48 +3,75 @@
 import re
 from collections.abc import Mapping
 
+from proxy.config.document import Null
 from proxy.config.text import read_secret
 from proxy.errors import UserError
 
-_REFERENCE = re.compile(r"(\$?)\$\{([^}$]*(?:\$(?!\{)[^}$]*)*)\}")
-_VARIABLE = re.compile(r"(?:env[:.])?([A-Za-z_]\w*)(?:(:?[-?])(.*))?", re.ASCII | re.DOTALL)
-_NESTED = re.compile(r"(?<!\$)\$\{[^}$]*\$\{")
-# What other tools would have filled in, had they run: a shell's $NAME, Kubernetes' $(NAME), Windows'
+_LONGEST_VALUE = 2**16
+_REFERENCE = re.compile(r"(\$?)\$\{((?:[^}$]|\$(?!\{))*+)\}")
+_VARIABLE = re.compile(r"(?:env[:.](?=\w))?([A-Za-z_]\w*)(?:(:?[-?])(.*))?", re.ASCII | re.DOTALL)
+_NESTED_OR_OPEN = re.compile(r"(?<!\$)\$\{[^}$]*\$\{|(?:^|\s)\$\{[A-Z_]+$")
+# What another tool would have filled in, had it run: a shell's $NAME, Kubernetes' $(NAME), Windows'
 # %NAME%, Caddy's {$NAME}, and a template's {{ name }}.
-_NAME = r"[A-Z][A-Z0-9_]{2,}"
+_NAME = r"[A-Z][A-Z0-9_]+"
 _FOREIGN = re.compile(
     rf"(?<![^\s:/@=,])(?:\$({_NAME})|\$\(({_NAME})\)|%({_NAME})%|\{{\$({_NAME})\}}|\{{\{{[^{{}}]*\}}\}})(?![^\s:/@,])"
 )
 
 
-def expand(text: str, environ: Mapping[str, str]) -> str:
-    """Fill in references, once: what a variable or a file holds is taken as it is."""
-    if _NESTED.search(text):
-        raise ValueError("one ${...} cannot hold another")
-    if foreign := _FOREIGN.search(_REFERENCE.sub("_", text)):
-        name = next(filter(None, foreign.groups()), "")
-        known = name if name in environ else "NAME"
-        raise ValueError(f"this looks like a variable that nothing filled in; write ${{{known}}}")
-    return _REFERENCE.sub(lambda match: match[0][1:] if match[1] else _value(match[2], environ), text)
+class Unresolved(UserError):
+    """A variable or a file is not there."""
 
 
-def _value(reference: str, environ: Mapping[str, str]) -> str:
-    if reference.startswith("file:") and not reference.startswith(("file:-", "file:?")):
-        try:
-            return read_secret(reference.removeprefix("file:").strip())
-        except UserError as error:
-            raise ValueError(str(error)) from None
-    match = _VARIABLE.fullmatch(reference.strip())
-    if match is None:
-        raise ValueError("write ${NAME}, ${NAME:-default} or ${file:/path}; $${ stands for a literal ${")
-    name, operator, argument = match[1], match[2] or "", match[3]
-    value = environ.get(name)
-    # As in a shell, an operator with a colon takes an empty variable for an unset one.
-    if value or (value is not None and not operator.startswith(":")):
-        return value
-    if operator.endswith("-"):
-        return argument
-    cause = f"the variable {name} is {'not set' if value is None else 'empty'}"
-    raise ValueError(
-        f"{cause}: {argument}" if argument else f"{cause}; set it, or write ${{{name}:-default}}"
-    )
+class Variables:
+    def __init__(self, environ: Mapping[str, str]) -> None:
+        self._environ = environ
+        self.named: set[str] = set()
+
+    def leave_unset(self, value: object) -> bool:
+        """Whether a value says, in so many words, that there is none: `null`, or `${NAME:-}` with no NAME."""
+        if isinstance(value, Null):
+            return bool(value)
+        optional = re.fullmatch(r"\$\{(\w+):?-\}", value) if isinstance(value, str) else None
+        return optional is not None and not self._lookup(optional[1])
+
+    def expand(self, text: str, is_free_text: bool) -> str:
+        """Fill in references, once: what a variable or a file holds is taken as it is."""
+        if len(text) > _LONGEST_VALUE:
+            raise ValueError(f"the value is longer than the limit of {_LONGEST_VALUE >> 10} KiB")
+        if _NESTED_OR_OPEN.search(text):
+            raise ValueError("each ${ needs its }, and cannot hold another")
+        for foreign in _FOREIGN.finditer(_REFERENCE.sub("_", text)):
+            name = next(filter(None, foreign.groups()), "")
+            if name in self._environ:
+                raise ValueError(f"nothing filled in the variable {name}; write ${{{name}}}")
+            # Where any text is valid, nothing else would notice. A name with digits may be a password.
+            if is_free_text and ("_" in name or not re.search(r"\d", name)):
+                raise ValueError("this looks like a variable that nothing filled in; write ${NAME}")
+        return _REFERENCE.sub(lambda match: match[0][1:] if match[1] else self._value(match[2]), text)
+
+    def _lookup(self, name: str) -> str | None:
+        self.named.add(name)
+        return self._environ.get(name)
+
+    def _value(self, reference: str) -> str:
+        if reference.startswith("file:"):
+            try:
+                return read_secret(reference.removeprefix("file:").strip())
+            except UserError as error:
+                raise Unresolved(str(error)) from None
+        match = _VARIABLE.fullmatch(reference.strip())
+        # A shell reads ${API-KEY} as API, or else KEY, which is rarely what its author meant.
+        if match is None or (match[2] == "-" and re.fullmatch("[A-Z_-]+", match[3])):
+            raise ValueError("write ${NAME}, ${NAME:-default} or ${file:/path}; $${ stands for a literal ${")
+        name, operator, argument = match[1], match[2] or "", match[3]
+        value = self._lookup(name)
+        # As in a shell, an operator with a colon takes an empty variable for an unset one.
+        if value or (value is not None and not operator.startswith(":")):
+            return value
+        if operator.endswith("-"):
+            return argument
+        cause = f"the variable {name} is {'not set' if value is None else 'empty'}"
+        raise Unresolved(
+            f"{cause}: {argument}" if argument else f"{cause}; set it, or write ${{{name}:-default}}"
+        )

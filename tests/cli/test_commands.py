@@ -1,5 +1,6 @@
 import asyncio
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -37,6 +38,8 @@ def bestby(capsys, monkeypatch):
         ("serve --upstream", "expected one argument"),
         ("check", "name a config file"),
         ("purge", "name something to purge"),
+        ("serve --port 80", "did you mean --listen?"),
+        ("serve bestby.yaml", "did you mean --config?"),
         ("frob", "invalid choice"),
     ],
 )
@@ -99,3 +102,43 @@ async def test_a_purge_that_misses_redis_fails(bestby, start):
     proxy = await start(redis=f"redis://127.0.0.1:{free_port()}", connected=False)
     code, _, err = await bestby("purge", "--prefix", "/", "--admin", proxy.admin_port)
     assert code == 1 and "this instance only" in err
+
+
+def test_serves_help_leads_with_the_flags_that_matter(capsys, monkeypatch):
+    monkeypatch.setattr(logs, "configure", lambda *_: None)
+    with pytest.raises(SystemExit):
+        main(["serve", "--help"])
+    flags = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)
+    assert flags[:7] == ["--upstream", "--budget", "--redis", "--listen", "--admin", "--mode", "--config"]
+
+
+async def test_flags_as_people_write_them(bestby, tmp_path):
+    (path := tmp_path / "c.yaml").write_text(
+        "routes:\n- {path: /a, key_headers: 'a,b,c', audits: no, max_ttl: 60}"
+    )
+    flags = ["--key-headers", "a,b", "--key-headers", "c", "--no-audits", "--max_ttl=1m"]
+    code, out, _ = await bestby("check", path, *flags)
+    assert (code, out.splitlines()[-1]) == (0, "  /a")  # the route differs in nothing from the flags
+
+
+async def test_secrets_are_never_printed(bestby):
+    flags = ["--upstream", "http://a", "--upstream-proxy", "http://u:hunter2@p:1", "--upstream-header"]
+    code, out, _ = await bestby("check", *flags, "X-Key: hunter2", "--upstream-header", "X-B: hunter2")
+    assert code == 0 and "X-Key, X-B" in out and "hunter2" not in out
+    for command in ("check", "serve"):
+        code, _, err = await bestby(command, *flags, "X-Key:", "hunter2")
+        assert code == 2 and "hunter2" not in err
+
+
+async def test_a_purge_needs_none_of_the_upstreams_secrets(bestby, start, tmp_path):
+    proxy = await start()
+    (path := tmp_path / "c.yaml").write_text(
+        f"admin: {proxy.admin_port}\nupstream_headers:\n  X-Key: ${{UNSET}}"
+    )
+    assert (await bestby("purge", "/a", "--config", path))[0] == 0
+
+
+async def test_check_prints_the_routes_of_an_openapi_description(bestby, tmp_path):
+    (path := tmp_path / "api.yaml").write_text("openapi: 3.0.0\npaths:\n  /pets/{id}: {}")
+    code, out, _ = await bestby("check", "--openapi", path)
+    assert code == 0 and out.endswith("routes:\n  - path: /pets/{id}\n")

@@ -1,0 +1,30 @@
+"""Finds the setting that a wrong name may have meant."""
+
+import difflib
+from collections.abc import Collection
+
+# What other proxies call a setting, where the spelling is no guide.
+_ALSO_CALLED = {
+    "upstream": "backend origin target proxy_pass url",
+    "listen": "port bind host address",
+    "max_ttl": "ttl default_ttl max_age",
+    "stale_if_error": "grace",
+    "upstream_headers": "header headers",
+    "upstream_rate": "rate rate_limit",
+    "upstream_timeout": "timeout",
+    "key_headers": "vary",
+    "mode": "cache bypass",
+    "routes": "paths rules",
+    "path": "paths match pattern prefix location route url",
+}
+
+
+def misspelled(name: str, known: Collection[str]) -> str | None:
+    return next(iter(difflib.get_close_matches(name[:64].lower(), known, n=1, cutoff=0.75)), None)
+
+
+def meant(name: str, known: Collection[str]) -> str | None:
+    called = (
+        each for each, others in _ALSO_CALLED.items() if each in known and name.lower() in others.split()
+    )
+    return next(called, None) or misspelled(name, known)
