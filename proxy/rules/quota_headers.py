@@ -1,6 +1,6 @@
 """The names of the fields in which upstreams state their rate limits.
 
-Such a field describes one call, and often one caller. It is no part of the content, and a hit must not repeat it.
+Such a field describes one call, and often one caller. It is not content, and a hit must not repeat it.
 """
 
 
