@@ -1,8 +1,8 @@
 """Access logs in plain text, which have a response's size but nothing that names its content."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Self
 
 from proxy.replay.rows import Cells, LineError
@@ -14,7 +14,9 @@ _REQUEST = r'"(?P<request>(?:[^"\\]++|\\.)*+)"'
 _LAYOUTS = {
     "Envoy's format": re.compile(
         rf"{_PREFIX}\[(?P<time>\d{{4}}-[^]]{{10,40}})\] {_REQUEST} (?P<status>\d+) [A-Za-z,-]++ "
-        r'.{0,1000}?(?<= )\d+ (?P<size>\d+) [\d-]+ [\d-]+ "(?:(?:[^"]*+" "){3}(?P<host>[^"]*+)")?'
+        r'.{0,1000}?(?<= )\d+ (?P<size>\d+) [\d-]+ [\d-]+ "'
+        # The user agent may hold bare quotes. If a format has more fields, an id may be in the host's place.
+        r'(?:[^"]*+" ".{0,2000}?" "[^"]*+" "(?![\da-f-]{36}")(?P<host>[^\s"]*+)")?'
     ),
     "HAProxy's format": re.compile(
         rf"{_PREFIX}\[(?P<time>\d[^]]{{10,40}})\] \S++ \S++ (?:[+-]?\d+/){{4}}\+?\d+ "
@@ -47,7 +49,8 @@ def with_host(target: str, host: str) -> str:
 @dataclass
 class AccessFormat:
     name: str
-    fields: Mapping[str, str]
+    fields: Mapping[str, str] = field(default_factory=dict)
+    names: Collection[str] = ()
 
     @classmethod
     def starting_at(cls, head: Sequence[str], index: int, stated: Mapping[str, str]) -> Self | None:
@@ -57,7 +60,7 @@ class AccessFormat:
             if layout.match(head[index]):
                 if stated:
                     raise LineError(index + 1, f"a log in {name} has no named fields; leave out --field")
-                return cls(name, {})
+                return cls(name)
         return None
 
     def read(self, lines: Iterator[str]) -> Iterator[Cells | int]:

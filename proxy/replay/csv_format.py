@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from operator import itemgetter
@@ -20,7 +20,7 @@ _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 @dataclass
 class CsvFormat:
     fields: Mapping[str, str]
-    header: list[str]
+    names: Collection[str]  # the header
     header_line: int
     delimiter: str
     name: str = "CSV"
@@ -50,7 +50,7 @@ class CsvFormat:
         return None
 
     def read(self, lines: Iterator[str]) -> Iterator[Cells | int]:
-        header, width, above = self.header, len(self.header), self.header_line
+        header, width, above = list(self.names), len(self.names), self.header_line
         pick, assemble = itemgetter(*map(header.index, self.fields.values())), assembler(self.fields)
         reader = csv.reader(islice(lines, above, None), delimiter=self.delimiter, skipinitialspace=True)
         done = above

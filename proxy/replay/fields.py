@@ -62,6 +62,10 @@ def is_etag(name: str) -> bool:
     return name.endswith("etag")
 
 
+def is_request_line(name: str) -> bool:
+    return _bare(name) in ("request", "requestline")
+
+
 def stated_fields(flags: Iterable[str]) -> dict[str, str]:
     """From `--field PART=NAME`. An empty name means that the log has no such part."""
     stated = {}

@@ -1,7 +1,7 @@
 """Tells a log's format from its first lines."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Protocol
 
 from proxy.replay.access_format import AccessFormat
@@ -17,6 +17,7 @@ _HEAD_SIZE = 2**21  # characters
 class Format(Protocol):
     name: str
     fields: Mapping[str, str]  # the name of each part of a request that it has
+    names: Collection[str]  # of all its fields
 
     def read(self, lines: Iterator[str]) -> Iterator[Cells | int]:
         """From the file's first line. A bare number is that of a line which holds no request."""

@@ -1,7 +1,7 @@
 """Logs with one JSON object a line, flat or nested."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -21,6 +21,7 @@ Path = tuple[str, ...]
 @dataclass
 class JsonFormat:
     fields: Mapping[str, str]
+    names: Collection[str]
     paths: list[Path]  # of the fields
     first_line: int
     is_access_log_of_bestby: bool
@@ -43,7 +44,7 @@ class JsonFormat:
                     samples.setdefault(name, []).append(_text(value, number))
         fields = choose(samples, stated)
         is_own = all(name in samples for name in (*OWN, "route", "result", "reason"))
-        return cls(fields, [paths[name] for name in fields.values()], index + 1, is_own)
+        return cls(fields, set(samples), [paths[name] for name in fields.values()], index + 1, is_own)
 
     def read(self, lines: Iterator[str]) -> Iterator[Cells | int]:
         """A log that was made for replay must be sound. A server's may hold its other messages too."""

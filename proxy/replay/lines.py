@@ -4,11 +4,11 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import lzma
 import sys
 import zlib
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, BinaryIO, cast
 
 from proxy.config.text import open_text
@@ -24,6 +24,7 @@ LONGEST_LINE = 2**20  # characters
 MOST_LINES = 100_000_000
 LARGEST_FILE = 32 * 2**30  # bytes, once unpacked
 
+_BLOCK = 2**16  # characters
 _COMPRESSIONS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -52,17 +53,27 @@ def too_large(name: str) -> UserError:
     return UserError(f"{name} is larger than the limit of {limits}; replay a part of it")
 
 
-def lines_of(stream: BinaryIO, name: str) -> Iterator[str]:
-    size = 0
+def lines_of(stream: BinaryIO, name: str, progress: Callable[[int], object]) -> Iterator[str]:
+    """`progress` is told of each further amount read: bytes of a file, or characters of a pipe."""
+    return itertools.chain.from_iterable(_blocks(stream, name, progress))
+
+
+def _blocks(stream: BinaryIO, name: str, progress: Callable[[int], object]) -> Iterator[list[str]]:
+    count = size = told = 0
     try:
         text = _text(stream, name)
-        for number, line in enumerate(iter(partial(text.readline, LONGEST_LINE + 1), ""), 1):
-            if len(line) > LONGEST_LINE:
-                raise _too_long(number, line)
-            size += len(line)
-            if number > MOST_LINES or size > LARGEST_FILE:
+        while block := text.read(_BLOCK):
+            block += text.readline(LONGEST_LINE + 1)
+            lines = io.StringIO(block).readlines()
+            count, size = count + len(lines), size + len(block)
+            if len(lines[-1]) > LONGEST_LINE:  # no other can be
+                raise _too_long(count, lines[-1])
+            if count > MOST_LINES or size > LARGEST_FILE:
                 raise too_large(name)
-            yield line
+            position = stream.tell() if stream.seekable() else size
+            progress(position - told)
+            told = position
+            yield lines
     except UnicodeError:
         raise UserError(f"{name}: the text is damaged or cut short; save it as UTF-8") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from proxy.config import Settings
-from proxy.config.settings import Post
 from proxy.replay.rows import Row
 from proxy.replay.tape import BUSY, PASSED, Tape, TapedRoute
 from proxy.rules.keys import normal_target
@@ -55,7 +54,7 @@ class _Recorder:
         self._reader = RequestReader(tape.settings, Router(tape.settings))
         self._routes: dict[str, TapedRoute] = {}
         self._keys: dict[str, _Key] = {}
-        self._treatments: dict[tuple[str, str, int], _Treatment] = {}
+        self._treatments: dict[tuple[str, str, int, bool], _Treatment] = {}
         self._writes = 0
         self._last_writes: dict[Hashable, int] = {}  # by scope
 
@@ -65,9 +64,8 @@ class _Recorder:
         for now, target, content, method, status in rows:
             if first is None:
                 first = now
-            route, key, expires = treatments.get((target, method, status)) or self._treat(
-                target, method, status
-            )
+            case = target, method, status, content != ""
+            route, key, expires = treatments.get(case) or self._treat(*case)
             route.requests += 1
             if key is None:
                 if expires:
@@ -110,12 +108,13 @@ class _Recorder:
             key.version, key.modified = version, now
         key.status, key.content = status, content
 
-    def _treat(self, target: str, method: str, status: int) -> _Treatment:
+    def _treat(self, target: str, method: str, status: int, has_version: bool) -> _Treatment:
         local = origin_form(target) or "/" + target
-        request = self._reader.read(method, local, [], b"" if method != "POST" else None)
+        request = self._reader.read(method, local, [])
         route = self._route(request.url.route)
         origin = target.removesuffix(local)  # whole URLs keep their host: a log may cover several upstreams
-        if _is_stored(request, _WHOLE.get(status, status)):
+        self._tape.hosts.add(origin.partition("://")[2])
+        if has_version and _is_stored(request, _WHOLE.get(status, status)):
             name = normal_target(target, route.settings)
             if name not in self._keys:
                 scopes = ((origin, request.url.target.partition("?")[0]),)
@@ -123,13 +122,13 @@ class _Recorder:
             key = self._keys[name]
             key.route = route
             treatment = _Treatment(route, key)
-        elif _is_write(request, status):
+        elif request.writes and status < 400:  # with no answer, it may have happened all the same
             treatment = _Treatment(route, None, ((origin, request.url.target.partition("?")[0]),))
         else:
             treatment = _Treatment(route, None)
         if len(self._treatments) >= _REMEMBERED:
             self._treatments.clear()
-        self._treatments[target, method, status] = treatment
+        self._treatments[target, method, status, has_version] = treatment
         return treatment
 
     def _route(self, route: Route) -> TapedRoute:
@@ -150,9 +149,3 @@ def _is_stored(request: Request, status: int) -> bool:
         return False
     terms = judge(request, status, {}, 0.0)
     return isinstance(terms, Terms) and terms.learned
-
-
-def _is_write(request: Request, status: int) -> bool:
-    """One with no answer counts, as it may have happened. A POST on a route that caches them does not."""
-    is_query = request.method == "POST" and request.settings.post is not Post.BYPASS
-    return request.writes and not is_query and status < 400

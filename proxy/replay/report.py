@@ -1,7 +1,7 @@
 """The result of a replay. Its fields are those of `bestby replay --json`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -208,7 +208,8 @@ def _route_reports(tape: Tape, run: Run) -> list[RouteReport]:
     return sorted(reports, key=lambda report: -report.requests)
 
 
-def _cautions(tape: Tape) -> list[str]:
+def _cautions(tape: Tape) -> Iterator[str]:
+    if len(tape.hosts) > 1:
+        yield f"The log names {len(tape.hosts):,} hosts. Their keys were kept apart, but they share routes."
     if tape.reads > tape.keys and not tape.changes:
-        return ["No response changed, except by a write, so this log cannot show any cache to be stale."]
-    return []
+        yield "No response changed, except by a write, so this log cannot show any cache to be stale."

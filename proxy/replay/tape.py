@@ -38,7 +38,8 @@ class Tape:
         self.successors: dict[str, str] = {}  # automatic routes that turned out to be identifiers
         self.keys = 0  # numbered from 1
         self.busy: dict[int, float] = {}  # the stale responses that each busy key may have: twice its budget
-        self.changes = 0
+        self.hosts: set[str] = set()
+        self.changes = 0  # that no write announced
         self.seconds = 0.0
         self._file = file
         self._block_sizes: list[int] = []

@@ -15,6 +15,7 @@ FORMATS = (*_UNITS, DAY_FIRST, MONTH_FIRST)
 _LATEST_SECOND = 1e11  # the year 5138
 _OUR_ERA = (6.3e8, 4.1e9)  # 1990 to 2100, in Unix seconds: too narrow for two units to fit one number
 _SPREADSHEET_DAYS = (36_526, 54_789)  # 2000 to 2050
+_SPREADSHEET_EPOCH = 25_569  # the day number of 1 January 1970
 _EPOCH = date(1970, 1, 1)
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -89,7 +90,7 @@ class Times:
         elif unit != self._unit:
             raise ValueError(f"the time {text[:40]!r} is in {unit}, and those above in {self._unit}; use one")
         # A day number cannot hold a second exactly.
-        return round(number * _DAY, 3) if unit == "days" else number * _UNITS[unit]
+        return round((number - _SPREADSHEET_EPOCH) * _DAY, 3) if unit == "days" else number * _UNITS[unit]
 
     def _spelled(self, text: str) -> float:
         try:

@@ -78,3 +78,28 @@ def test_a_mistake_gets_one_line(log, capsys, monkeypatch, rows, options, messag
     assert main(["replay", log(rows), *options]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_each_policy_stands_beside_the_fixed_ttl_that_keeps_its_promise(log, replay):
+    # One key in five changes every 20 s: the overall share can hide it, and a promise for each key cannot.
+    path = log((n, f"/a/{key}", 0 if key else n // 20) for n in range(600) for key in range(5))
+    per_key, pooled = replay(path), replay(path, "--policy", "pooled")
+    assert per_key["policies"] == pooled["policies"]
+    for name, report in (("per-key", per_key), ("pooled", pooled)):
+        figures = ("upstream_calls", "stale_share", "reported_stale_share", "busy_keys_within_twice_budget")
+        assert all(report[figure] == report["policies"][name][figure] for figure in figures)
+        assert report["best_fixed_ttl"] == report["policies"]["pooled"]["best_fixed_ttl"]
+    strict, loose = per_key["policies"].values()
+    assert (strict["busy_keys_kept_by_fixed_ttl"], loose["busy_keys_kept_by_fixed_ttl"]) == (5, 4)
+    assert strict["best_fixed_ttl"]["ttl"] < loose["best_fixed_ttl"]["ttl"]
+
+
+def test_the_text_has_the_rate_and_keeps_the_logs_words_from_the_terminal(tmp_path, capsys):
+    (path := tmp_path / "\x1b[2J.log").write_text(
+        'oops\n::1 - - [08/Mar/2026:20:00:02 +0000] "GET /a HTTP/1.1" 200 5\n'
+    )
+    assert main(["replay", str(path), "--upstream-rate", "9/s"]) == 0
+    out = capsys.readouterr().out
+    assert "9/s holds the budget" in out
+    assert "The size stood in for the version" in out
+    assert "\x1b" not in out
