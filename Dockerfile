@@ -10,8 +10,9 @@ RUN /opt/bestby/bin/pip install --no-deps . && /opt/bestby/bin/pip uninstall --y
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/bestby /opt/bestby
+# :PORT is every address, IPv4 and IPv6.
 # Variables beat the config file, so in this image the two addresses are changed with variables.
-ENV PATH=/opt/bestby/bin:$PATH BESTBY_LISTEN=0.0.0.0:8080 BESTBY_ADMIN=0.0.0.0:9180
+ENV PATH=/opt/bestby/bin:$PATH BESTBY_LISTEN=:8080 BESTBY_ADMIN=:9180
 USER 65532:65532
 EXPOSE 8080 9180
 HEALTHCHECK --interval=10s --timeout=5s --start-period=20s CMD ["python", "-c", "\

@@ -14,7 +14,7 @@ x-bestby: &bestby
 services:
   api:
     <<: *bestby
-    command: [demo, --api, "0.0.0.0:8000"]
+    command: [demo, --api, ":8000"]
     healthcheck:
       test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 8000), 2)"]
       interval: 5s

@@ -37,12 +37,11 @@ def test_compose_publishes_only_on_loopback():
 
 def test_the_services_find_each_other():
     settings = load({}, dockerfile.image_settings() | SERVICES["bestby"]["environment"])
-    assert (
-        SERVICES[settings.upstream.address.host]["command"][-1] == f"0.0.0.0:{settings.upstream.address.port}"
-    )
+    assert SERVICES[settings.upstream.address.host]["command"][-1] == f":{settings.upstream.address.port}"
     assert SERVICES[settings.redis.nodes[0].host]["image"].startswith("redis:")
     assert SERVICES["traffic"]["command"][-1] == f"http://bestby:{settings.listen.port}"
     assert settings.admin_token
+    assert settings.listen.is_every_address and settings.admin.is_every_address
 
     prometheus = yaml.safe_load(on_host("prometheus", "/etc/prometheus/prometheus.yml").read_text())
     assert prometheus["scrape_configs"][0]["static_configs"] == [

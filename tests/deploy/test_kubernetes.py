@@ -81,7 +81,7 @@ def test_the_sidecar_starts_first_and_has_time_and_room(example):
     probes = [sidecar[f"{kind}Probe"]["httpGet"] for kind in ("startup", "readiness", "liveness")]
     assert [probe["path"] for probe in probes] == ["/readyz", "/readyz", "/healthz"]
     assert {probe["port"] for probe in probes} == {settings.admin.port}
-    assert not settings.admin.is_loopback
+    assert settings.admin.is_every_address  # a pod is probed at its own address, of either family
     assert example.pod["terminationGracePeriodSeconds"] >= settings.drain_delay + settings.drain_timeout + 30
     limit = int(sidecar["resources"]["limits"]["memory"].removesuffix("Mi"))
     assert limit >= 2 * settings.memory / 2**20 + 200
@@ -108,7 +108,7 @@ def test_traffic_takes_the_intended_way(tmp_path):
     inbound, outbound = (Example(use, tmp_path) for use in USES)
     service = inbound.objects["Service"]
     assert service["spec"]["selector"].items() <= inbound.labels.items()
-    assert str(inbound.settings.listen) == f"0.0.0.0:{service['spec']['ports'][0]['targetPort']}"
+    assert str(inbound.settings.listen) == f":{service['spec']['ports'][0]['targetPort']}"
     assert inbound.application["args"][-1].endswith(f":{inbound.settings.upstream.address.port}")
 
     assert outbound.settings.listen.is_loopback

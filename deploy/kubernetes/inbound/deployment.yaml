@@ -19,7 +19,7 @@ spec:
         # Your API goes here. The demo API stands in for it.
         - name: api
           image: bestby
-          args: [demo, --api, "0.0.0.0:8000"]
+          args: [demo, --api, ":8000"]
           # bestby's readiness ignores the upstream, so this is what keeps traffic from a starting API.
           readinessProbe:
             httpGet: {path: /, port: 8000}

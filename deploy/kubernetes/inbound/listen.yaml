@@ -9,4 +9,4 @@ spec:
       initContainers:
         - name: bestby
           env:
-            - {name: BESTBY_LISTEN, value: "0.0.0.0:8080"}
+            - {name: BESTBY_LISTEN, value: ":8080"}

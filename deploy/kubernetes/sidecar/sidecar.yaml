@@ -19,7 +19,7 @@ spec:
             # Private to the pod, unless the Deployment opens it as the inbound example does.
             - {name: BESTBY_LISTEN, value: "127.0.0.1:8080"}
             # The kubelet and Prometheus come from outside. Without a token they get only health and metrics.
-            - {name: BESTBY_ADMIN, value: "0.0.0.0:9180"}
+            - {name: BESTBY_ADMIN, value: ":9180"}
           envFrom:
             # BESTBY_ADMIN_TOKEN, and BESTBY_REDIS with its password.
             - secretRef: {name: bestby-secrets, optional: true}
