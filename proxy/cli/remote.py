@@ -9,15 +9,23 @@ from proxy.config.files import admin_token
 from proxy.errors import UserError
 
 
+def get(settings: Settings, path: str) -> dict[str, Any]:
+    return _call(settings, "GET", path, None)[1]
+
+
 def post(settings: Settings, path: str, body: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    return _call(settings, "POST", path, json.dumps(body))
+
+
+def _call(settings: Settings, method: str, path: str, body: str | None) -> tuple[int, dict[str, Any]]:
     """Raises on a refusal. A 503 is returned, since it still says what was done."""
-    admin, token = settings.admin, admin_token(settings)
+    admin, token = settings.admin.local, admin_token(settings)
     headers = {"Content-Type": b"application/json"}
     if token:
         headers["Authorization"] = b"Bearer " + token.encode(errors="surrogateescape")
-    connection = http.client.HTTPConnection(admin.local.host, admin.port, timeout=10)
+    connection = http.client.HTTPConnection(admin.host, admin.port, timeout=10)
     try:
-        connection.request("POST", path, json.dumps(body), headers)
+        connection.request(method, path, body, headers)
         response = connection.getresponse()
         data = response.read()
     except (OSError, ValueError, http.client.HTTPException) as error:

@@ -78,6 +78,11 @@ def _hint(error: yaml.MarkedYAMLError, text: str, line: int) -> str:
     indentation = written[: len(written) - len(written.lstrip())]
     if indentation.strip(" "):
         return "; indent with plain spaces"
+    if written.startswith("```"):
+        return "; remove the Markdown fence"
+    if "\xa0" in text:
+        first = text.count("\n", 0, text.index("\xa0")) + 1
+        return f"; line {first} holds a no-break space, where YAML takes only a plain one"
     if "flow" in (error.context or ""):
         return "; quote an item that holds [ ] or { }"
     if "escape" in (error.problem or ""):

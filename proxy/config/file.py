@@ -50,7 +50,7 @@ def _routes(items: Any, path: str, line: int) -> Iterator[dict[str, Given]]:
             if "path" not in route:
                 raise UserError(f"{path}:{item.line}: a route needs a path; only its first line takes a dash")
             yield route
-    elif not isinstance(items, Null):
+    elif items and not isinstance(items, Null):
         raise UserError(f"{path}:{line}: routes: expected a list, each item starting with '- path: /...'")
 
 

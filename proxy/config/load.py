@@ -6,11 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from proxy import logs
+from proxy.config.document import Null
 from proxy.config.file import Given, read_file
 from proxy.config.names import meant, misspelled
 from proxy.config.route_checks import WrittenRoute, check_routes
 from proxy.config.settings import PROCESS_SPECS, ROUTE_SPECS, SPECS, RouteRule, RouteSettings, Settings
-from proxy.config.values import ROUTES, Kind, Written
+from proxy.config.values import ROUTES, Kind, ListKind, Written
 from proxy.config.variables import Unresolved, Variables
 from proxy.errors import UserError
 
@@ -52,10 +53,12 @@ def _parse_all(
 ) -> dict[str, Any]:
     values = {}
     for name, each in given.items():
-        if variables.leave_unset(each.value):
+        kind = SPECS[name].kind
+        says_null = isinstance(each.value, Null) and each.value != "" and not isinstance(kind, ListKind)
+        if says_null or variables.leave_unset(each.value):
             continue
         try:
-            values[name] = _parse(SPECS[name].kind, each, variables)
+            values[name] = _parse(kind, each, variables)
         except Unresolved:
             if name not in unused:
                 raise

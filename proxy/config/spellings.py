@@ -245,7 +245,7 @@ class _Reader:
     def several(self, _: re.Match[str]) -> list[str]:
         raise self._wrong("write a space as %20, and several paths as a list, such as [/a, /b]")
 
-    def plus(self, match: re.Match[str]) -> list[str]:
+    def operator(self, match: re.Match[str]) -> list[str]:
         return self.unknown(match) if self._is_regex else [match[0]]
 
     def unknown(self, match: re.Match[str]) -> list[str]:
@@ -276,8 +276,8 @@ _PIECES: list[tuple[re.Pattern[str], Callable[[_Reader, re.Match[str]], list[str
         (r"/\*\*|\*", _Reader.star),
         (r"[?#]", _Reader.query),
         (r"\s|[,|](?=/)", _Reader.several),
-        (r"(?<=/)\[[^/]*|\\.|[\\<>{}^]", _Reader.unknown),
-        (r"[+\[]", _Reader.plus),
+        (r"(?<=/)\[[^/]*|\\.|[\\<>{}]", _Reader.unknown),
+        (r"[+\[^]", _Reader.operator),
         (r"(.)", _Reader.literal),
     )
 ]

@@ -38,6 +38,8 @@ class ListKind(Kind):
     """`parse` takes one item, and returns a tuple if that stands for several."""
 
     def read(self, value: Written, expand: Expand = str) -> Any:
+        if isinstance(value, Null):
+            return ()
         items = split_list(expand(value)) if isinstance(value, str) else map(expand, value)
         parsed = (self.parse(item.strip()) for item in items if item.strip())
         return tuple(
@@ -54,6 +56,8 @@ def split_list(text: str) -> list[str]:
 
 class _PathsOrNone(ListKind):
     def read(self, value: Written, expand: Expand = str) -> Any:
+        if isinstance(value, Null) and value:
+            return None
         text = expand(value if isinstance(value, str) else ",".join(value)).strip()
         if value == [] or text.lower() in _NO:
             return ()
@@ -66,16 +70,16 @@ class _Routes(Kind):
     """One path or a list of them, each with its text."""
 
     def read(self, value: Written, expand: Expand = str) -> list[tuple[str, Spelled]]:
-        found = []
-        for text in [value] if isinstance(value, str) else value or [""]:
-            found.append(super().read(text, expand))
-        return found
+        texts = [value] if isinstance(value, str) else value or [""]
+        return [Kind.read(self, text, expand) for text in texts]
 
 
 class _HeaderLines(ListKind):
     """Lines are split before variables are filled in, so no variable can add a header."""
 
     def read(self, value: Written, expand: Expand = str) -> Any:
+        if isinstance(value, Null):
+            return ()
         if isinstance(value, str) and re.search(r"[,;] ?[A-Za-z][\w-]*: ", value):
             raise ValueError("give each header a line of its own, or a flag of its own")
         lines = value.splitlines() if isinstance(value, str) else value
@@ -224,9 +228,9 @@ SECRET = Kind("TEXT", str, _STRING, is_free_text=True)
 PREFIX = Kind("NAME", _matching(r"[\w.:-]{1,64}", "a name of letters, digits and . : _ -"), _STRING)
 ADDRESS = Kind("HOST:PORT", addresses.tcp_address, {"type": ["string", "integer"]}, is_free_text=True)
 LISTENER = Kind("HOST:PORT", addresses.listen_address, ADDRESS.schema, is_free_text=True)
-UPSTREAM = Kind("URL", addresses.upstream_url, _STRING, is_free_text=True)
-PROXY = Kind("URL", addresses.proxy_url, _STRING, is_free_text=True)
-REDIS = Kind("URL", addresses.redis_url, _STRING, is_free_text=True)
+UPSTREAM = Kind("URL", addresses.upstream_url, _STRING)
+PROXY = Kind("URL", addresses.proxy_url, _STRING)
+REDIS = Kind("URL", addresses.redis_url, _STRING)
 ROUTES = _Routes("PATH", lambda text: (text, read_route(text)), _STRINGS)
 PATHS_OR_NONE = _PathsOrNone("none|PATH,...", lambda text: read_route(text).templates, _STRINGS)
 JSON_PATHS = _list_of("PATH", _json_path)

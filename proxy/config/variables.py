@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 
-from proxy.config.document import Null
 from proxy.config.text import read_secret
 from proxy.errors import UserError
 
@@ -29,9 +28,7 @@ class Variables:
         self.named: set[str] = set()
 
     def leave_unset(self, value: object) -> bool:
-        """Whether a value says, in so many words, that there is none: `null`, or `${NAME:-}` with no NAME."""
-        if isinstance(value, Null):
-            return bool(value)
+        """Whether a value is `${NAME:-}`, and NAME has no value."""
         optional = re.fullmatch(r"\$\{(\w+):?-\}", value) if isinstance(value, str) else None
         return optional is not None and not self._lookup(optional[1])
 

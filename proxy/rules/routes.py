@@ -37,13 +37,14 @@ class Router:
 
     def match(self, path: str) -> Route:
         path = plain_path(path)
-        route = self._first(path) or Route(self.templates.name(path), self.defaults, automatic=True)
+        route = self.configured_route(path) or Route(self.templates.name(path), self.defaults, automatic=True)
         if self.configured and (loose := loose_path(path)[0]) != path:
-            other = self._first(loose)
+            other = self.configured_route(loose)
             if (other.settings if other else self.defaults).sharing != route.settings.sharing:
                 return replace(route, ambiguous=True)
         return route
 
-    def _first(self, path: str) -> Route | None:
+    def configured_route(self, path: str) -> Route | None:
+        """For a plain path. Unlike `match`, this teaches the automatic templates nothing."""
         name = self.table.first(path) if self.configured else None
         return None if name is None else self.configured[name]

@@ -1,6 +1,7 @@
 """Routes as people write them."""
 
 import random
+import re
 
 import pytest
 
@@ -9,6 +10,7 @@ from proxy.config.route_table import RouteTable
 from proxy.config.spellings import read_route
 from proxy.errors import UserError
 from proxy.rules.routes import Router
+from tests.support.tools import ROOT
 
 SPELLINGS = {
     "/w/{id}": r"/w/:id /w/<id> /w/<str:id> /w/[id] /w/{{id}} /w/$id /w/:id(.:format) ^/w/(?P<id>[^/]+)/?$",
@@ -25,7 +27,8 @@ SPELLINGS = {
     "/w/:id": r"/w/\:id",
 }
 LITERAL = """/v1/jobs:list /v1/{name}:cancel /v1/p/-:search /odata/$metadata /Products(1) /Products('{id}')
-    /wiki/Foo_(bar) /c++ /a[0] /users/auth0|123 /report.* /r/*daily /a/*.json /a/{id}/ /a//b /café / /**"""
+    /wiki/Foo_(bar) /c++ /quote/^GSPC /a[0]
+    /users/auth0|123 /report.* /r/*daily /a/*.json /a/{id}/ /a//b /café / /**"""
 
 
 @pytest.mark.parametrize(("meant", "texts"), SPELLINGS.items())
@@ -136,3 +139,12 @@ def test_the_table_agrees_with_trying_each_template_in_turn():
             if matching and path_template(probe).fullmatch(path):
                 assert set(matching) <= set(table.overlapping(probe))
                 assert matching[0] in table.covering(probe)
+
+
+def test_the_manuals_spellings():
+    manual = (ROOT / "docs/configuration.md").read_text().partition("| Written | Read as |")[2]
+    rows = [line.replace("\\|", "|").split(" | ") for line in manual.partition("\n\n")[0].splitlines()[2:]]
+    assert rows
+    for written, meant in rows:
+        for text in re.findall("`(.*?)`", written):
+            assert list(read_route(text).templates) == re.findall("`(.*?)`", meant)
