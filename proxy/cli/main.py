@@ -2,9 +2,11 @@
 
 import argparse
 import importlib
+import logging
 import os
 import sys
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any, NamedTuple, NoReturn
 
@@ -22,6 +24,7 @@ class Command(NamedTuple):
     unused: Collection[str] = ()  # it runs without the variables and the files that these name
 
 
+_LOGGER = logging.getLogger("bestby")
 _FIRST = ("upstream", "budget", "redis", "listen", "admin", "mode")  # at the top of --help
 _ADMIN = ("admin", "admin_token", "admin_token_file")
 _MODEL = ("budget", "policy", "min_ttl", "max_ttl", "jitter", "audits")
@@ -140,7 +143,30 @@ def _run(arguments: Sequence[str]) -> int:
         return load(flags, os.environ, getattr(args, "file", None) or args.config, command.unused)
 
     args.read_settings = read_settings
-    return int(args.run(args, read_settings()))
+    with _warnings_held() as warnings:
+        settings = read_settings()
+    if chosen == "serve":
+        logs.configure(settings.log_level, settings.log_format)
+    for record in warnings:
+        if _LOGGER.isEnabledFor(record.levelno):
+            _LOGGER.handle(record)
+    return int(args.run(args, settings))
+
+
+@contextmanager
+def _warnings_held() -> Iterator[list[logging.LogRecord]]:
+    """The form of the log is itself a setting, so what reading them has to say must wait."""
+    held: list[logging.LogRecord] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        held.append(record)
+        return False
+
+    _LOGGER.addFilter(hold)
+    try:
+        yield held
+    finally:
+        _LOGGER.removeFilter(hold)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

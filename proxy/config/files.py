@@ -13,6 +13,9 @@ def client_context(settings: Settings, peer: str) -> ssl.SSLContext:
     place = f"{peer}_ca: cannot use {authority}"
     try:
         context = ssl.create_default_context(cafile=authority)
+        # As curl does, on any Python: 3.13 turned both on, and the first refuses many private CAs.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         if certificate:
             place = f"{peer}_cert: cannot use {certificate}" + (f" with {key}" if key else "")
             context.load_cert_chain(certificate, key, password="")  # never prompt

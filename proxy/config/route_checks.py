@@ -1,7 +1,8 @@
 """Finds routes that are valid, but may not do what their author expects."""
 
+import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from proxy import logs
@@ -10,6 +11,8 @@ from proxy.config.settings import Mode, RouteRule, Settings
 from proxy.errors import UserError
 
 _MOST_WARNINGS = 20
+# A parameter in some frameworks, and literal text in some APIs, such as OData's.
+_MAY_BE_A_PARAMETER = re.compile(r"/(\*[A-Za-z]\w*$|\$(?!metadata|batch|count|value|ref)[A-Za-z]\w*(?![^/]))")
 
 
 class WrittenRoute(NamedTuple):
@@ -21,7 +24,9 @@ class WrittenRoute(NamedTuple):
 
 def check_routes(routes: Sequence[WrittenRoute], settings: Settings) -> None:
     _refuse_unsafe_widening(routes, settings)
-    doubts = ((route, doubt) for route in routes for doubt in _doubts(route, settings))
+    doubts = chain(
+        _overruled(routes), ((route, doubt) for route in routes for doubt in _doubts(route, settings))
+    )
     for route, doubt in islice(doubts, _MOST_WARNINGS):
         logs.warning("a route may not match what was meant", place=route.place, route=route.text, why=doubt)
 
@@ -47,6 +52,15 @@ def _refuse_unsafe_widening(routes: Sequence[WrittenRoute], settings: Settings) 
         )
 
 
+def _overruled(routes: Sequence[WrittenRoute]) -> Iterator[tuple[WrittenRoute, str]]:
+    by_path = {route.rule.path: route.rule.settings for route in routes}
+    table = RouteTable(by_path)
+    for route in routes:
+        hider = table.hider(route.rule.path)
+        if hider and by_path[hider].sharing != route.rule.settings.sharing:
+            yield route, f"{hider} comes first, with other rules for sharing; put this route before it"
+
+
 def _doubts(route: WrittenRoute, settings: Settings) -> Iterator[str]:
     path = route.rule.path
     if route.widened:
@@ -55,9 +69,12 @@ def _doubts(route: WrittenRoute, settings: Settings) -> Iterator[str]:
     if base and (path + "/").startswith(base + "/"):
         shorter = path.removeprefix(base) or "/"
         yield f"routes match what clients send, without the upstream's {base}; did you mean {shorter}?"
+    if parameter := _MAY_BE_A_PARAMETER.search(route.text):
+        yield f"the name in {parameter[1]} is literal; write {{name}} for any segment, or /** for the rest"
     # Elsewhere these are prefixes, and a bypass that falls short leaves private answers cached.
-    looks_like_prefix = route.text == path != "/" and path.endswith(("*", "/")) and not path.endswith("/**")
-    if looks_like_prefix and route.rule.settings.mode is Mode.BYPASS:
+    ends_in_star = route.text.endswith("*") and not path.endswith("/**")
+    ends_in_slash = route.text == path != "/" and path.endswith("/") and not path.endswith("}/")
+    if (ends_in_star or ends_in_slash) and route.rule.settings.mode is Mode.BYPASS:
         stem = path.rstrip("*").rstrip("./")
         exact = path.replace("*", "{name}").rstrip("/")
         yield f"it matches nothing deeper; write {stem}/** for everything below, or {exact} if that is meant"

@@ -16,6 +16,7 @@ _MOST_TEMPLATES = 32
 _REST = "\0"  # any text to the end of the path, slashes included
 _ABSENT = "\1"  # an optional placeholder that is left out, and takes its separator with it
 
+_NAME = r"[A-Za-z_]\w*(?:-[A-Za-z]\w*)*"
 _GROUP = r"\((?:[^()]|\([^()]*\))*\)"
 _CLASS_RUN = r"(?:\\[dwS]|\[(?:\\.|[^\[\]\\])+\])(?:[+*]|\{\d+(?:,\d*)?\})"
 _ANY_SEGMENT = {"", "str", "string", "segment", "any", "[^/]+", "[^/]+?", "[^/]*", r"[^\/]+"}
@@ -73,15 +74,15 @@ class _Reader:
     def __init__(self, text: str) -> None:
         self.widened = False
         self._text = text
-        # nginx's modifiers, and a regular expression's anchors
         start = re.match(r"(?:(=|\^~|~) *)?(\^?)", text)
         assert start is not None
+        modifier, anchor = start.groups()  # nginx's, and a regular expression's
         body = text[start.end() :]
         for idiom, plain in _IDIOMS:
             body = idiom.sub(plain, body)
-        self._is_regex = start[1] == "~" or bool(start[2]) or bool(re.search(r"\\[^:]|\(\?|\$$", text))
-        is_prefix = start[1] in ("~", "^~") or bool(start[2])
-        self._is_prefix = is_prefix and not body.endswith(("$", "/**"))
+        self._is_regex = modifier == "~" or bool(anchor or re.search(r"\\[^:$]|\(\?|\$$", text))
+        is_open = modifier in ("~", "^~") or bool(anchor)
+        self._is_prefix = is_open and not body.endswith(("$", "/**"))
         self._body = body.removesuffix("$")
 
     def drafts(self) -> list[str]:
@@ -163,12 +164,13 @@ class _Reader:
         return [match[1]]
 
     def named(self, match: re.Match[str]) -> list[str]:
-        return self._parameter(match[1])
+        return self._parameter(match[1] or "")
 
     def rest(self, _: re.Match[str]) -> list[str]:
         return [_REST]
 
     def colon(self, match: re.Match[str]) -> list[str]:
+        self.widened = self.widened or "-" in match[1]  # :user-id is one name, or a name and a suffix
         return self._parameter(match[1], (match[2] or "")[1:-1], match[3])
 
     def braces(self, match: re.Match[str]) -> list[str]:
@@ -255,13 +257,14 @@ class _Reader:
 _PIECES: list[tuple[re.Pattern[str], Callable[[_Reader, re.Match[str]], list[str] | None]]] = [
     (re.compile(pattern), read)
     for pattern, read in (
-        (r"((?:[\w%~&'=@!;-]|/(?!\*\*))+)", _Reader.literal),
+        (r"((?:[\w~&'=@!;-]|/(?!\*\*))+)", _Reader.literal),
+        (r"(?<=/)%(?:\((\w+)\))?[sdv](?![^/.])", _Reader.named),  # printf
         (r"\{\{ ?([\w-]+) ?\}\}", _Reader.named),  # Postman
         (r"\{((?:[^{}]|\{[^{}]*\})*)\}", _Reader.braces),  # OpenAPI, FastAPI, Spring, ASP.NET, Go, Laravel
         (r"\\([^\w\\*{}?#])", _Reader.literal),
         # Express, Rails, Gin. After a word or a placeholder a colon is literal, as in /v1/jobs:list.
         (
-            rf"(?:(?<=[/.@])|(?<=\w-)):([A-Za-z_]\w*)((?!\([/.][:*]?\w){_GROUP})?(\?(?!\w)|[*+]|)",
+            rf"(?:(?<=[/.@])|(?<=\w-)):({_NAME})((?!\([/.][:*]?\w){_GROUP})?(\?(?!\w)|[*+]|)",
             _Reader.colon,
         ),
         (rf"(?<=/)\*(?:{_SPLAT_NAMES})(?=/?$)", _Reader.rest),

@@ -10,11 +10,13 @@ class Served:
 
     def __init__(self, process):
         self.process = process
+        self.lines = []  # those that were passed over
 
     async def event(self, name):
         async with asyncio.timeout(30):
             while (line := json.loads(await self.process.stderr.readline()))["event"] != name:
                 assert line["level"] != "error", line
+                self.lines.append(line)
         return line
 
 

@@ -117,3 +117,8 @@ async def test_sighup_reloads_routes_keeps_the_cache_and_rotates_the_log(serve, 
     assert (hit["key"], hit["result"], hit["status"], hit["bytes"]) == ("/a", "hit", 200, 1)
     assert (bypass["route"], bypass["reason"]) == ("/b", "mode")
     assert re.fullmatch(r"/b\?[0-9a-f]{32}", bypass["key"])
+
+
+async def test_warnings_about_settings_are_in_the_logs_own_form(serve, origin):
+    served = await serve("--upstream", origin.url, "--jitter", "150%")
+    assert any("clamped" in line["event"] for line in served.lines)

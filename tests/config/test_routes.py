@@ -13,7 +13,8 @@ from proxy.rules.routes import Router
 from tests.support.tools import ROOT
 
 SPELLINGS = {
-    "/w/{id}": r"/w/:id /w/<id> /w/<str:id> /w/[id] /w/{{id}} /w/$id /w/:id(.:format) ^/w/(?P<id>[^/]+)/?$",
+    "/w/{id}": r"""/w/:id /w/<id> /w/<str:id> /w/[id] /w/{{id}} /w/%(id)s
+        /w/$id /w/:id(.:format) ^/w/(?P<id>[^/]+)/?$""",
     "/w/**": r"""/w/(.*) /w/:p* /w/:p(.*) /w/{p:path} /w/<path:p> /w/{*p} /w/{**p} /w/{p...} /w/*filepath
         /w/[...p] /w/[[...p]] ^/w/ ^/w/.*$ ^~/w/ /w(/|$)(.*) /w(/.*)? /w/**/ /w/**/* /w/{p=**} ^\/w\/""",
     "/w/{p}/**": "/w/:p+ /w/{p+} /w/{p:.+}",
@@ -45,7 +46,16 @@ def test_a_template_stays_as_it_is():
 
 @pytest.mark.parametrize(
     "text",
-    [r"/w/<int:id>", "/w/<id:int>", r"/w/:id(\d+)", r"/w/{id:\d{3}}", "/w/[0-9]+", "/w/{a}.{b}", "/w/.*"],
+    [
+        r"/w/<int:id>",
+        "/w/<id:int>",
+        r"/w/:id(\d+)",
+        r"/w/{id:\d{3}}",
+        "/w/[0-9]+",
+        "/w/{a}.{b}",
+        "/w/:user-id",
+        "/w/.*",
+    ],
 )
 def test_a_dropped_constraint_is_warned_of(read, caplog, text):
     settings = read(f"routes:\n- path: '{text}'\n  mode: bypass")
@@ -97,12 +107,24 @@ def test_what_cannot_be_read_names_the_right_spelling(read, text, said):
 
 @pytest.mark.parametrize(
     ("path", "said"),
-    [("/w/*", "write /w/**"), ("/w/", "write /w/**"), ("/w*", "write /w/**"), ("/v2/w", "did you mean /w?")],
+    [
+        ("/w/*", "write /w/**"),
+        ("/w/", "write /w/**"),
+        ("/w*", "write /w/**"),
+        ("/v2/w", "did you mean /w?"),
+        ("/w/*file", "/** for the rest"),
+        ("/w/$user/x", "{name}"),
+    ],
 )
 def test_a_route_that_may_fall_short_is_warned_of(read, caplog, path, said):
     settings = read(f"upstream: http://api/v2\nroutes:\n- path: {path}\n  mode: bypass")
     assert settings.routes[0].path == path
     assert said in caplog.records[0].fields["why"]
+
+
+def test_a_bypass_that_is_never_reached_is_warned_of(read, caplog):
+    read("routes:\n- path: /w/**\n- path: /w/{id}\n  mode: bypass")
+    assert "/w/** comes first" in caplog.records[0].fields["why"]
 
 
 def test_routes_as_a_mapping_and_paths_as_a_list(read, caplog):
