@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
+from proxy import logs
 from proxy.config.document import Limits, Members, Null, read_yaml
 from proxy.config.names import meant
 from proxy.config.settings import PROCESS_SPECS, ROUTE_SPECS, SPECS
@@ -34,8 +35,15 @@ def read_file(path: str) -> tuple[dict[str, Given], list[dict[str, Given]]]:
         if name == "routes":
             routes = list(_routes(value, path, line))
         else:
+            if name in ROUTE_SPECS and routes and _is_a_lone_path_on(routes[-1], f"{path}:{line - 1}"):
+                why = "to give it to the route above alone, indent it"
+                logs.warning("a setting holds for every route", place=f"{path}:{line}: {name}", why=why)
             top[name] = _given(name, value, f"{path}:{line}: {name}")
     return top, routes
+
+
+def _is_a_lone_path_on(route: dict[str, Given], line: str) -> bool:
+    return len(route) == 1 and route["path"].place == f"{line}: path"
 
 
 def _routes(items: Any, path: str, line: int) -> Iterator[dict[str, Given]]:
@@ -116,6 +124,8 @@ def _given(name: str, value: Any, place: str) -> Given:
 def _lines(item: Any) -> list[Any]:
     """Headers as `Name: value`. What is no header is left as it is, to be refused."""
     if not isinstance(item, Members) or not all(isinstance(value, str) for value in item.values()):
+        return [item]
+    if any(":" in name for name in item):  # {Name:value}, with no space, is all one key
         return [item]
     if item.keys() == {"name", "value"}:  # as Kubernetes lists them
         return [f"{item['name']}: {item['value']}"]

@@ -18,7 +18,7 @@ from proxy.errors import UserError
 _MOST_ROUTES = 50_000
 _LONGEST_MESSAGE = 400
 # Kubernetes sets these in every pod for a Service whose name starts with "bestby".
-_SERVICE_LINK = re.compile(r"_PORT(_\d+_.*)?$|_SERVICE_(HOST|PORT)")
+_SERVICE_LINK = re.compile(r"_PORT=(tcp|udp|sctp)://|_PORT_\d+_\w*=|_SERVICE_(HOST|PORT)\w*=")
 
 
 def load(
@@ -31,6 +31,7 @@ def load(
     path = path or environ.get("BESTBY_CONFIG")
     variables = Variables(environ)
     from_flags = {name: Given(text, "--" + name.replace("_", "-")) for name, text in flags.items()}
+    # From the strongest source to the weakest: a value that is overridden is unused too.
     values = _parse_all(from_flags, variables, unused)
     values = _parse_all(_from_environment(environ), variables, {*unused, *values}) | values
     from_file, routes = read_file(path) if path else ({}, [])
@@ -105,8 +106,9 @@ def _checked(settings: RouteSettings, place: str) -> RouteSettings:
 
 def _own_variables(environ: Mapping[str, str]) -> dict[str, str]:
     """The name of the setting that each would be."""
-    own = [each for each in environ if each.startswith("BESTBY_") and not _SERVICE_LINK.search(each)]
-    return {each: each.removeprefix("BESTBY_").lower() for each in own if each != "BESTBY_CONFIG"}
+    own = [each for each in environ if each.startswith("BESTBY_") and each != "BESTBY_CONFIG"]
+    links = {each for each in own if _SERVICE_LINK.search(f"{each}={environ[each][:7]}")}
+    return {each: each.removeprefix("BESTBY_").lower() for each in own if each not in links}
 
 
 def _from_environment(environ: Mapping[str, str]) -> dict[str, Given]:
@@ -121,7 +123,9 @@ def _check_other_variables(environ: Mapping[str, str], named: Collection[str]) -
     for variable, name in _own_variables(environ).items():
         if name in SPECS or variable in named:
             continue
-        if near := misspelled(name, SPECS):
+        near = misspelled(name, SPECS)
+        if near and not name.endswith("_port"):  # Compose files often keep a port in such a variable
             raise UserError(f"{variable} is not a setting; did you mean BESTBY_{near.upper()}?")
-        hint = {"did_you_mean": f"BESTBY_{other.upper()}"} if (other := meant(name, SPECS)) else {}
+        other = meant(name, SPECS)
+        hint = {"did_you_mean": f"BESTBY_{other.upper()}"} if other else {}
         logs.warning("variable is not a setting and was ignored", variable=variable, **hint)

@@ -19,9 +19,8 @@ _STARS_AT_END = re.compile(r"\.\*$|\*\*?$")
 
 @dataclass
 class Purge:
-    targets: dict[str, list[str]] = field(
-        default_factory=dict
-    )  # by kind; URLs and prefixes are still as typed
+    # By kind. URLs and prefixes are still as typed.
+    targets: dict[str, list[str]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     def add(self, kind: str, *texts: str) -> None:
@@ -66,10 +65,13 @@ class _Reader:
         path = stem.partition("?")[0]
         is_regex = target.startswith(("^", "~"))
         templates = self._templates(target if is_regex else path, must=is_regex)
-        if is_regex or any(PLACEHOLDER.search(template) for template in templates):
+        is_literal = templates in ((), (path,)) and not any(map(PLACEHOLDER.search, templates))
+        if is_regex or not is_literal:
             goes_on = is_prefix or (stem != target and stem == path and not is_regex)
             for template in templates:
-                self._template(template, origin, goes_on)
+                self._template(template, goes_on)
+                if origin and self._base and template.startswith(self._base + "/"):  # the upstream's own URL
+                    self._template(template.removeprefix(self._base), goes_on)
             return is_regex
         if stem == target:
             return False
@@ -100,9 +102,8 @@ class _Reader:
             self.purge.add("prefix", root + "?")
             self.purge.add("url", root)
 
-    def _template(self, template: str, origin: str, goes_on: bool) -> None:
-        if origin and template.startswith(self._base + "/"):
-            template = template.removeprefix(self._base)
+    def _template(self, template: str, goes_on: bool) -> None:
+        """With `goes_on`, also every path that only starts as the template does."""
         root = template.removesuffix("/**")
         if not PLACEHOLDER.search(root):
             if root != template or goes_on:

@@ -41,17 +41,18 @@ class ListKind(Kind):
         if isinstance(value, Null):
             return ()
         items = split_list(expand(value)) if isinstance(value, str) else map(expand, value)
-        parsed = (self.parse(item.strip()) for item in items if item.strip())
-        return tuple(
-            dict.fromkeys(each for item in parsed for each in (item if type(item) is tuple else [item]))
-        )
+        found: list[Any] = []
+        for item in filter(None, map(str.strip, items)):
+            parsed = self.parse(item)
+            found += parsed if isinstance(parsed, tuple) else [parsed]
+        return tuple(dict.fromkeys(found))
 
 
 def split_list(text: str) -> list[str]:
     """Items between commas or on lines, or in brackets, as a flag or a variable may hold them."""
-    if bracketed := re.fullmatch(r"\s*\[(.*)\]\s*", text, re.DOTALL):
-        return [re.sub(r"""^(["'])(.*)\1$""", r"\2", item.strip()) for item in split_list(bracketed[1] + ",")]
-    return re.findall(r"(?:\{[^{}\n]*\}|[^,\n])+", text)
+    bracketed = re.fullmatch(r"\s*\[(.*)\]\s*", text, re.DOTALL)
+    items = re.findall(r"(?:\{[^{}\n]*\}|[^,\n])+", bracketed[1] if bracketed else text)
+    return [item.strip().strip("\"'") for item in items] if bracketed else items
 
 
 class _PathsOrNone(ListKind):

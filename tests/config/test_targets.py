@@ -30,7 +30,12 @@ def read(kind, text):
         ("url", "/products/:pk", {"route": ["/products/{pk}", "/products/{id}"], "url": ["/products/:pk"]}),
         ("url", "/shops/*/hours", {"route": ["/shops/*/hours", "/shops/**"], "url": ["/shops/*/hours"]}),
         ("url", "/users/*/cart/*", {"route": ["/users/*/cart/**"], "url": ["/users/*/cart/*"]}),
-        ("url", "http://h/v2/users/{id}", {"route": ["/users/{id}"], "url": ["http://h/v2/users/{id}"]}),
+        (
+            "url",
+            "http://h/v2/users/{id}",
+            {"route": ["/v2/users/{id}", "/users/{id}"], "url": ["http://h/v2/users/{id}"]},
+        ),
+        ("url", "/{a,b}", {"url": ["/a", "/b", "/{a,b}"]}),
         ("prefix", "/docs", {"prefix": ["/docs"]}),
         ("prefix", "/docs/*", {"prefix": ["/docs/"]}),
         ("prefix", "/users/{id}/", {"route": ["/users/{id}/**"], "prefix": ["/users/{id}/"]}),

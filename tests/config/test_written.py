@@ -93,6 +93,8 @@ def test_values(read, line, value):
         ("routes:\n- path: /a\n- mode: bypass", "c.yaml:3: a route needs a path"),
         ("routes:\n- path: /a\n\tmode: bypass", "plain spaces"),
         ("budget:\xa01%\nmode: learn", "line 1 holds a no-break space"),
+        ("upstream_headers: {X-Key:hunter2}", "expected a value"),
+        ("upstream_headers:\nx-key: hunter2", "indent"),
         ("x-a: &a [*a]", "no anchor"),
         ("max_ttl: 1h\nmax-ttl: 2h", "twice"),
     ],
@@ -101,6 +103,21 @@ def test_what_is_ambiguous_or_wrong_says_what_to_write(read, text, said):
     with pytest.raises(UserError) as caught:
         read(text, environ={"EMPTY": ""})
     assert said in str(caught.value) and "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "environ", "said"),
+    [
+        ("routes:\n- path: /a\ncredentials: share", {}, "indent it"),
+        ("memory: 512", {}, "512MiB"),
+        ("", {"BESTBY_PORT": "80"}, "BESTBY_LISTEN"),
+    ],
+)
+def test_what_is_valid_but_unlikely_is_warned_of(read, caplog, text, environ, said):
+    links = {"BESTBY_ADMIN_PORT": "tcp://a:1", "BESTBY_PORT_80_TCP_PORT": "80", "BESTBY_SERVICE_PORT": "80"}
+    read(text, environ=links | environ)
+    (record,) = caplog.records
+    assert said in str(record.fields)
 
 
 def test_merge_keys(read):
