@@ -3,6 +3,7 @@
 import argparse
 import os
 import time
+from pathlib import Path
 
 from benchmarks.bench import latency, memory, throughput
 from benchmarks.bench.rig import PROXIES, Options
@@ -31,6 +32,7 @@ def _arguments() -> argparse.Namespace:
     add("--rounds", type=positive(int), default=3, help="rounds for each proxy (%(default)s)")
     add("--warm-up", type=positive(int), default=10, help="most seconds for TTLs to grow (%(default)s)")
     add("--rate", type=positive(int), default=5000, help="requests a second for latency (%(default)s)")
+    add("--against", type=Path, metavar="FOLDER", help="a checkout of another commit, to race too")
     add("--json", type=output_file, metavar="FILE", help="also write every round's figures here")
     return parser.parse_args()
 
@@ -51,7 +53,9 @@ async def main(args: argparse.Namespace) -> int:
         raise Failure("two cores are needed: one for the proxy and one for the load")
     os.sched_setaffinity(0, cores[:1])
     report.setup["Cores"] = f"each proxy on {cores[-1]}; the load, Redis and an nginx upstream on {cores[0]}"
-    options = Options(args.seconds, args.rounds, args.warm_up, args.proxies, args.rate, proxy_core=cores[-1])
+    options = Options(
+        args.seconds, args.rounds, args.warm_up, args.proxies, args.rate, cores[-1], args.against
+    )
 
     print("# bestby benchmark", throughput.LEGEND, sep="\n\n", flush=True)
     for number, name in enumerate(args.only, 1):

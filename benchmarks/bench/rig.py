@@ -4,10 +4,11 @@ import sys
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from benchmarks.bench.nginx import Upstream, caching_nginx
 from benchmarks.support.bestby import Bestby
-from benchmarks.support.processes import HOST, Lab, Process, free_port, tool
+from benchmarks.support.processes import HOST, ROOT, Lab, Process, free_port, tool
 from benchmarks.support.redis_server import RedisServer
 from benchmarks.support.report import MIB
 
@@ -28,6 +29,7 @@ class Options:
     proxies: list[str]
     rate: int
     proxy_core: int
+    against: Path | None  # a checkout of another commit
 
 
 @dataclass(frozen=True)
@@ -43,19 +45,23 @@ class Rig:
         self.lab, self._core = lab, core
         self.upstream, self.redis = Upstream(lab), RedisServer(lab)
 
-    def bestby(self, settings: Mapping[str, object]) -> Bestby:
+    def bestby(self, settings: Mapping[str, object], checkout: Path = ROOT) -> Bestby:
         """Not yet started. Each has a prefix of its own in Redis."""
         routes = [{"path": "/bypass/**", "mode": "bypass"}]
         basics = {"redis": self.redis.url, "redis_prefix": f"b{free_port()}", "routes": routes}
-        return Bestby(self.lab, self.upstream.port, {**basics, **settings}, self._core)
+        return Bestby(self.lab, self.upstream.port, {**basics, **settings}, self._core, checkout=checkout)
 
     async def proxy(
-        self, name: str, room: int = DEFAULT_ROOM, settings: Mapping[str, object] | None = None
+        self,
+        name: str,
+        room: int = DEFAULT_ROOM,
+        settings: Mapping[str, object] | None = None,
+        checkout: Path = ROOT,
     ) -> Proxy:
-        """Starts one of PROXIES with `room` bytes of cache. `settings` are for bestby."""
+        """Starts one of PROXIES with `room` bytes of cache. The rest is for bestby."""
         if name == "bestby":
             roomy = {} if room == DEFAULT_ROOM else {"memory": room, "redis_capacity": 2 * room}
-            bestby = self.bestby({**roomy, **(settings or {})})
+            bestby = self.bestby({**roomy, **(settings or {})}, checkout)
             await bestby.start()
             if not (await bestby.metrics()).total("redis_up"):
                 raise bestby.process.failure("did not reach Redis")

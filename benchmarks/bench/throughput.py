@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from statistics import median
 
 from benchmarks.bench.load import CONNECTIONS, Load, Round
 from benchmarks.bench.rig import DEFAULT_ROOM, PROXIES, Options, new_rig
 from benchmarks.bench.workloads import ZIPF_EXPONENT, Workload
 from benchmarks.support.command import progress
+from benchmarks.support.processes import ROOT
 from benchmarks.support.report import MIB, Report, table
 
 _CACHES = ("bestby", "nginx", "varnish")
@@ -20,6 +22,7 @@ class Contender:
     proxy: str
     workload: Workload
     settings: Mapping[str, object] = field(default_factory=dict)
+    checkout: Path = ROOT
 
 
 @dataclass(frozen=True)
@@ -108,9 +111,12 @@ def _row(label: str, rounds: list[Round], yardstick: list[Round] | None) -> list
 async def _race(scenario: Scenario, options: Options) -> dict[str, list[Round]]:
     async with new_rig(options) as rig:
         loads = {}
-        for each in scenario.contenders:
+        contenders = list(scenario.contenders)
+        if options.against is not None:
+            contenders.append(replace(contenders[0], label="bestby, other commit", checkout=options.against))
+        for each in contenders:
             if each.proxy in options.proxies:
-                proxy = await rig.proxy(each.proxy, scenario.room, each.settings)
+                proxy = await rig.proxy(each.proxy, scenario.room, each.settings, each.checkout)
                 loads[each.label] = Load(rig, proxy, each.workload)
         for load in reversed(loads.values()):  # bestby last, so that its learned TTLs are warm
             await load.warm_up(options.warm_up)

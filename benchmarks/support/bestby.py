@@ -4,9 +4,10 @@ import json
 import sys
 import time
 from collections.abc import Mapping
+from pathlib import Path
 
 from benchmarks.support.client import Response, request, send_once
-from benchmarks.support.processes import HOST, Lab, free_port
+from benchmarks.support.processes import HOST, ROOT, Lab, free_port
 
 
 class Metrics:
@@ -31,14 +32,17 @@ class Bestby:
         settings: Mapping[str, object],
         core: int | None = None,
         name: str = "bestby",
+        checkout: Path = ROOT,
     ) -> None:
-        """`settings` are keys of the config file."""
+        """`settings` are keys of the config file, and `checkout` holds the code to run."""
         self.name, self.port, self.admin_port = name, free_port(), free_port()
         self._config = lab.folder() / "bestby.yaml"
         self.configure(settings)
         flags = ["--upstream", f"http://{HOST}:{upstream_port}", "--config", self._config]
         flags += ["--listen", f"{HOST}:{self.port}", "--admin", f"{HOST}:{self.admin_port}"]
-        self.process = lab.process(name, [sys.executable, "-m", "proxy", "serve", *flags], core)
+        self.process = lab.process(
+            name, ["env", "-C", checkout, sys.executable, "-m", "proxy", "serve", *flags], core
+        )
 
     def configure(self, settings: Mapping[str, object]) -> None:
         self._config.write_text(json.dumps(settings))  # JSON is YAML
