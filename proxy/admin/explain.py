@@ -77,6 +77,8 @@ def _standing(
         return "miss", "Nothing is stored: it has not been requested, or has been evicted"
     if cached.purged:
         return "miss", "It was purged or invalidated by a write; what was learned is kept"
+    if cached.voided:
+        return "expired", "It was purged softly, so it only stands in for a failure"
     use = store.use(request, cached, now)
     if use is not Use.NONE:
         return (
@@ -87,6 +89,8 @@ def _standing(
         return "expired", "It changes too fast for the budget: its TTL would be under min_ttl"
     if cached.ttl <= 0:
         return "expired", "The upstream's headers give it no lifetime, so every request revalidates it"
+    if cached.record.withdrawn(now - cached.sent):
+        return "expired", "It was withdrawn before its TTL, since it has probably changed"
     if now < cached.fresh_until:
         return "expired", "It is fresh, but the request's Cache-Control refuses it"
     if now < cached.sent + cached.ttl:

@@ -74,7 +74,7 @@ class Admin:
     ) -> None:
         self.token = admin_token(process.settings)
         self.status = status
-        self._process, self._routes, self._explainer, self._purger = process, routes, explainer, purger
+        self._process, self._explainer, self._purger = process, explainer, purger
         self._registry = metrics.registry(routes.stats, stats, process.gauges)
         site = web.Application(middlewares=[self._guarded])
         site.router.add_get("/", self.status.page)
@@ -132,16 +132,18 @@ class Admin:
         return web.json_response(await self._explainer.explain(methods[0].upper(), urls[0], headers, sent))
 
     async def _purge(self, request: web.Request) -> web.Response:
-        body = await _json_object(request, KINDS)
-        wanted = {kind: texts for kind in KINDS if (texts := _texts(body, kind))}
-        shared = await self._purger.purge(wanted)
-        result: dict[str, Any] = {"purged": {kind: len(texts) for kind, texts in wanted.items()}}
-        result["shared"] = shared
-        if unknown := [name for name in wanted.get("route", ()) if name not in self._routes.states]:
-            result["warning"] = f"this instance knows no route named {', '.join(unknown)}"
-        if not shared:
+        body = await _json_object(request, (*KINDS, "soft"))
+        if not isinstance(soft := body.get("soft", False), bool):
+            raise UserError("soft: expected true or false")
+        purged = await self._purger.purge(
+            {kind: texts for kind in KINDS if (texts := _texts(body, kind))}, soft
+        )
+        result: dict[str, Any] = {"purged": purged.counts, "shared": purged.shared}
+        if purged.warnings:
+            result["warning"] = "; ".join(purged.warnings)
+        if not purged.shared:
             result["error"] = "purged on this instance only: Redis is away, and will be told when it is back"
-        return web.json_response(result, status=200 if shared else 503)
+        return web.json_response(result, status=200 if purged.shared else 503)
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:

@@ -28,6 +28,7 @@ from proxy.tasks import Tasks
 
 _RELOADABLE = ("admin_token", "admin_token_file", "log_level", "log_format")
 _IDLE_GRACE = 0.5  # for a request that is already on its way over an idle connection
+_UNSETTLED_EVERY = 0.5
 _BACKLOG = 4096
 _ROUTES_SHARED = 32  # in a second, so that a thousand busy routes cost no more than these
 
@@ -97,6 +98,7 @@ class App:
         collector, flush = Collector(store.memory.entries), [self.access_log.flush] if self.access_log else []
         for chore in (self.tick, self.share, collector.old, *flush):
             self._chores.spawn(_every(1, chore))
+        self._chores.spawn(_every(_UNSETTLED_EVERY, self.cache.invalidation.tick))
         self._chores.spawn(_every(YOUNG_EVERY, collector.young))
         self.ready = True
         upstream = str(settings.upstream)

@@ -37,7 +37,9 @@ class Cache:
         self.routes = routes = Routes(settings, store.route_states, clock, rng)
         self.buffers = BufferBudget(settings.memory, settings.max_entry_size)
         self.hit_for_miss = HitForMiss()
-        self.gateway = Gateway(self.upstream, store, clock)
+        shadow = Shadow(routes, self.buffers, clock, settings.memory)
+        self.invalidation = Invalidation(store, shadow, routes, clock, stats, settings.upstream_timeout)
+        self.gateway = Gateway(self.upstream, store, self.invalidation, clock)
         self.fetcher = Fetcher(
             store=store,
             routes=routes,
@@ -52,9 +54,7 @@ class Cache:
             flight_timeout=settings.flight_timeout,
         )
         self.hits = Hits(store, routes, learning, self.fetcher.refresh, clock)
-        shadow = Shadow(routes, self.buffers, clock, settings.memory)
-        self.invalidation = Invalidation(store.purges, shadow, routes, stats)
-        passing = Passing(self.gateway, self.invalidation, shadow)
+        passing = Passing(self.gateway, self.invalidation, shadow, self.tasks, clock)
         self.engine = Engine(
             store,
             routes,

@@ -27,6 +27,7 @@ from proxy.engine.routes import Routes
 from proxy.engine.transaction import Transaction
 from proxy.freshness import Action
 from proxy.metrics import Result
+from proxy.rules.credentials import is_signed
 from proxy.rules.fields import Headers
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
@@ -69,8 +70,11 @@ class Engine:
             refusal = self._hit_for_miss.reason(request, self._now())  # lately, and so probably again
             unlikely = refusal or _unconsented(request, cached)
             wants_less = request.conditional or request.method == "HEAD"
-            if unlikely and wants_less and not request.directives.only_if_cached:
-                return await self._passing.forward(transaction, unlikely)  # not worth fetching whole
+            if not request.directives.only_if_cached:
+                if unlikely and wants_less:
+                    return await self._passing.forward(transaction, unlikely)  # not worth fetching whole
+                if request.method == "HEAD" and is_signed(request):
+                    return await self._passing.forward(transaction, Reason.METHOD)
 
             plan = self._plan(request, cached, refusal, may_wait=not unlikely and waits < _MOST_WAITS)
             flight = self._fetcher.flight_for(request) if plan is Plan.COALESCE else None
@@ -79,6 +83,9 @@ class Engine:
                 outcome = await self._fetcher.lead(transaction, plan, disposable=refusal is not None)
                 if isinstance(outcome, NotFound) and not request.directives.only_if_cached:
                     return await self._passing.forward(transaction, Reason.RANGE)
+                if request.method == "HEAD" and _refuses_the_request(outcome):
+                    outcomes.discard(outcome)  # it is the answer to a GET, which HEAD might not get
+                    return await self._passing.forward(transaction, Reason.STATUS)
                 return self._as_leader(transaction, outcome, forwarded)
 
             match shared := await flight.join():
@@ -153,8 +160,6 @@ class Engine:
                 return _relayed(transaction, outcome.response, note, Reason.UPSTREAM_ERROR, revalidated=False)
             case Failed():
                 return self._failure(transaction, outcome, Result.MISS)
-            case Overdue():
-                return self._failure(transaction, Failed(Reason.UPSTREAM_TIMEOUT), Result.MISS)
             case NotFound():
                 reply = replies.error(Reason.ONLY_IF_CACHED, transaction.request.method)
                 return transaction.answered(reply, Result.MISS)
@@ -179,6 +184,10 @@ class Engine:
 def _unconsented(request: Request, cached: CachedEntry | None) -> Reason | None:
     """A guarded request is expected to be cacheable only once the upstream has called its answer public."""
     return Reason.CREDENTIALS if request.guarded and not (cached and cached.entry.terms.public) else None
+
+
+def _refuses_the_request(outcome: LeaderOutcome) -> bool:
+    return isinstance(outcome, Uncacheable) and 400 <= outcome.response.status < 500
 
 
 def _with_status(note: str, revalidated: bool) -> tuple[str, Result]:

@@ -158,14 +158,23 @@ class _Fetch:
         return found
 
     async def _from_upstream(self) -> Ending:
-        refreshed = self._replacing
-        if refreshed is not None:
-            refreshed.learner.began(refreshed.record, self._action)
+        if self._replacing is not None:
+            return await self._refresh(self._replacing)
         ending = await self._attempt()
         if self._worth_retrying(ending):
             outcomes.discard(ending)
             ending = await self._attempt()
         return ending
+
+    async def _refresh(self, cached: CachedEntry) -> Ending:
+        cached.learner.began(cached.record, self._action)
+        try:
+            return await self._attempt()
+        finally:
+            if self._fetcher.store.memory.holds(cached) and not cached.voided:
+                # It got no successor. The next hit may ask again, once the route's back-off has passed.
+                cached.learner.abandoned(cached.record)
+                self._transaction.route.backoff.failed(self._fetcher.clock.now())
 
     def _worth_retrying(self, ending: Ending) -> bool:
         """Once, for a whole group of requests that has nothing to stand in for the failure."""
@@ -234,7 +243,10 @@ class _Fetch:
         self._release(NotShareable())
 
     def _tick(self) -> None:
-        """Keep the lock while the fetch is young. Past its deadline, let another take over."""
+        """Keep the lock while the fetch is young. Past its deadline, let another take over.
+
+        The leader waits on. Its request may be a long poll, to which the last answer is no answer.
+        """
         left = self._deadline - self._loop.time()
         if left > 0.001:
             self._timer = self._loop.call_later(min(_EXTEND_EVERY, left), self._tick)
@@ -242,8 +254,6 @@ class _Fetch:
             return
         self._lock.release()
         self._release(Overdue())
-        if self._fetcher.store.fallback(self._request):
-            self._leader.give(Overdue())
 
     def _release(self, outcome: WaiterOutcome) -> None:
         if self._flight is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from proxy.clock import Clock
+from proxy.engine.invalidation import Invalidation
 from proxy.engine.routes import RouteState
 from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause
@@ -17,7 +18,8 @@ from proxy.upstream.connection import Exchange, UpstreamError
 
 
 class Gateway:
-    def __init__(self, upstream: Upstream, store: Store, clock: Clock) -> None:
+    def __init__(self, upstream: Upstream, store: Store, invalidation: Invalidation, clock: Clock) -> None:
+        self._invalidation = invalidation
         self._upstream, self._store, self._clock = upstream, store, clock
         self._pause = Backoff()  # for the whole upstream, at its Retry-After
 
@@ -52,6 +54,8 @@ class Gateway:
             self._heed_retry_after(transaction, exchange, now)
         else:
             route.backoff.succeeded(now)
+            if exchange.status in (401, 403):
+                self._invalidation.of_refusal(request, exchange.status)
         return exchange
 
     def failed(self, route: RouteState, reason: Reason) -> None:

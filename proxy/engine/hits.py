@@ -22,6 +22,7 @@ from proxy.store.store import Store
 Refresh = Callable[[Transaction, CachedEntry, Action], None]
 
 _HIT = int(Result.HIT)
+_WITHDRAWN = Action.EXPIRED
 
 
 class Hits:
@@ -45,22 +46,24 @@ class Hits:
 
     def count_plain(self, cached: CachedEntry, now: float) -> Action | None:
         """Count a hit and have `cached.hit_head` ready for it; None if `Engine.respond` must decide."""
-        if (
-            now >= cached.fresh_until
-            or cached.version != self._coherence.version
-            or now > self._link.heard_until
-        ):
+        if cached.version != self._coherence.version and not self._coherence.review_quickly(cached):
+            return None
+        if now >= cached.fresh_until or now > self._link.heard_until:
+            return None
+        age = now - cached.sent
+        action = cached.record.hit(age)
+        if action is _WITHDRAWN:
             return None
         if now >= cached.hit_head_until:
             replies.prepare_hit(cached, now)
             self._keep_lease(cached, now)
-        age, stats = now - cached.sent, cached.stats
+        stats = cached.stats
         stats.requests[_HIT] += 1
         ages = stats.ages
         ages.counts[bisect_left(SECONDS, age)] += 1
         ages.total += age
         self._touch(cached.key)
-        return cached.record.hit(age)
+        return action
 
     # For all other requests.
 
@@ -74,13 +77,13 @@ class Hits:
 
     def serve(self, transaction: Transaction, cached: CachedEntry, waited: bool) -> Reply:
         request, arrived = transaction.request, transaction.arrived
-        action = self._count(cached, transaction.route, arrived)
-        result = Result.COALESCED if waited else Result.HIT
-        if self._store.use(request, cached, arrived) is Use.EXPIRED:
-            result = Result.EXPIRED
-            self._refresh(transaction, cached, Action.NONE)
-        elif action is not Action.NONE and not waited:
+        expired = self._store.use(request, cached, arrived) is Use.EXPIRED
+        action = self._count(cached, transaction.route, arrived, may_refresh=not (expired or waited))
+        if expired or action is not Action.NONE:
             self._refresh(transaction, cached, action)
+        result = Result.COALESCED if waited else Result.HIT
+        if expired:
+            result = Result.EXPIRED
         age = max(0.0, (self._now() if waited else arrived) - cached.sent)
         note = "fwd=uri-miss; collapsed" if waited else replies.hit_note(cached, age)
         return transaction.answered(replies.stored(request, cached.entry, age, note), result)
@@ -91,21 +94,24 @@ class Hits:
         if cached is None:
             return None
         now = self._now()
-        self._count(cached, transaction.route, now)
+        self._count(cached, transaction.route, now, may_refresh=False)
         note = replies.detailed(replies.hit_note(cached, now - cached.sent), failure)
         reply = replies.stored(transaction.request, cached.entry, now - cached.sent, note)
         reply.reason = failure
         return transaction.answered(reply, Result.EXPIRED)
 
-    def _count(self, cached: CachedEntry, route: RouteState, at: float) -> Action:
+    def _count(self, cached: CachedEntry, route: RouteState, at: float, may_refresh: bool) -> Action:
         age = max(0.0, at - cached.sent)
         route.stats.ages.observe(age)
-        if self._store.memory.entries.get(cached.key) is not cached:  # never stored, or replaced meanwhile
+        if not self._store.memory.holds(cached):
             return Action.NONE
         self._learning.follow_route(cached, route)
         self._touch(cached.key)
         self._keep_lease(cached, at)
-        return cached.record.hit(age)
+        if may_refresh and (action := cached.record.hit(age)) is not _WITHDRAWN:
+            return action
+        cached.record.count(age)
+        return Action.NONE
 
     def _keep_lease(self, cached: CachedEntry, now: float) -> None:
         if now >= cached.renew_at:

@@ -1,37 +1,134 @@
-"""Invalidates what a write has changed (RFC 9111 §4.4), or an operator has purged."""
+"""Invalidates what a write has changed, what a refused credential has read, or an operator has purged."""
 
 import asyncio
+from dataclasses import dataclass
 
-from proxy.config import Mode
+from proxy.clock import Clock
 from proxy.engine.routes import Routes
 from proxy.engine.shadow import Shadow
 from proxy.metrics import ProcessStats
+from proxy.rules.credentials import credentials_of
 from proxy.rules.fields import Fields
+from proxy.rules.groups import group_names
+from proxy.rules.invalidation import ANY, PathPattern, WriteResult, family, named_paths, stem, write_result
 from proxy.rules.paths import referenced_target
-from proxy.rules.request import Request
-from proxy.store.purges import Purges
+from proxy.rules.request import Request, RoutedUrl
+from proxy.store.scope_log import Reach
+from proxy.store.scopes import credential_scope, group_scope, path_scope
+from proxy.store.store import Store
+
+_MOST_UNSETTLED = 2000  # URLs and scopes
+
+
+@dataclass(slots=True)
+class _Affected:
+    resources: set[bytes]
+    scopes: set[bytes]  # with their reach
 
 
 class Invalidation:
     """Each future's result is whether every instance will hear of it."""
 
-    def __init__(self, purges: Purges, shadow: Shadow, routes: Routes, stats: ProcessStats) -> None:
-        self._purges, self._shadow, self._routes, self._stats = purges, shadow, routes, stats
+    def __init__(
+        self,
+        store: Store,
+        shadow: Shadow,
+        routes: Routes,
+        clock: Clock,
+        stats: ProcessStats,
+        upstream_timeout: float,
+    ) -> None:
+        self._store, self._shadow, self._routes = store, shadow, routes
+        self._now, self._stats, self._upstream_timeout = clock.now, stats, upstream_timeout
+        # What writes of unknown outcome may yet change, and until when; the soonest first.
+        self._unsettled_resources: dict[bytes, float] = {}
+        self._unsettled_scopes: dict[bytes, float] = {}
 
     def of_urls(self, resources: set[bytes]) -> "asyncio.Future[bool]":
-        for resource in resources:
-            self._shadow.invalidate(resource)
-        return self._purges.invalidate(resources)
+        return self._invalidate(_Affected(resources, set()))
 
-    def of_write(self, request: Request, response_fields: Fields) -> "asyncio.Future[bool] | None":
-        urls = [request.url]
-        for name in (b"location", b"content-location"):
-            if name in response_fields:
-                host = request.fields.get(b"host", b"").decode("latin-1")
-                if target := referenced_target(response_fields[name].decode("latin-1"), request.target, host):
-                    urls.append(self._routes.reader.url(target))
-        written = {url.resource for url in urls if url.route.settings.mode is not Mode.BYPASS}
-        if not written:
+    def of_write(self, request: Request, status: int, fields: Fields) -> "asyncio.Future[bool] | None":
+        result = write_result(request.method, status)
+        if result is WriteResult.UNKNOWN:
+            return self.of_unanswered_write(request)
+        affected = _Affected(set(), set())
+        if result is not WriteResult.REFUSED:
+            located = self._located(request, fields) if status < 400 else []
+            affected = _affected_by(request, located)
+            if result is WriteResult.SUSPECT:
+                affected.resources.clear()
+            elif status in (201, 202) and not located:  # only its body says what it has made
+                affected.scopes.add(Reach.NONE + path_scope(PathPattern((*stem(request.target), ANY))))
+        if groups := fields.get(b"cache-group-invalidation"):
+            affected.scopes.update(Reach.ALL + group_scope(name) for name in group_names(groups))
+        if not (affected.resources or affected.scopes):
             return None
         self._stats.purges["write"] += 1
-        return self.of_urls(written)
+        return self._invalidate(affected)
+
+    def of_unanswered_write(self, request: Request) -> "asyncio.Future[bool]":
+        """The upstream may still be at work on it, so `tick` goes on invalidating for `upstream_timeout`.
+
+        Race: the connection is lost, we invalidate, a reader stores the old content, and then it commits.
+        """
+        affected, until = _affected_by(request, []), self._now() + self._upstream_timeout
+        _extend(self._unsettled_resources, affected.resources, until)
+        _extend(self._unsettled_scopes, affected.scopes, until)
+        self._stats.purges["write"] += 1
+        return self._invalidate(affected)
+
+    def of_late_write(self, request: Request) -> None:
+        """Its response's head came long before the end, and the change may lie between them."""
+        self._invalidate(_affected_by(request, []))
+
+    def of_refusal(self, request: Request, status: int) -> None:
+        """After a 401, or a 403 for what used to be allowed, nothing stored for the credential is served."""
+        if status == 403:
+            cached = None if request.bypass else self._store.find(request)
+            if cached is None or cached.purged or cached.entry.status >= 400:
+                return
+        if credentials := credentials_of(request):
+            self._invalidate(_Affected(set(), {Reach.ALL + credential_scope(credentials)}))
+
+    async def tick(self) -> None:
+        """Call it well within every second, which is the bound that a write is held to."""
+        if self._unsettled_resources or self._unsettled_scopes:
+            self._invalidate(_Affected(set(self._unsettled_resources), set(self._unsettled_scopes)))
+            now = self._now()
+            for unsettled in (self._unsettled_resources, self._unsettled_scopes):
+                for settled in [subject for subject, until in unsettled.items() if until < now]:
+                    del unsettled[settled]
+
+    def _invalidate(self, affected: _Affected) -> "asyncio.Future[bool]":
+        for resource in affected.resources:
+            self._shadow.invalidate(resource)
+        return self._store.purges.invalidate(affected.resources, affected.scopes)
+
+    def _located(self, request: Request, fields: Fields) -> list[RoutedUrl]:
+        """The URLs of this upstream that a write's response names."""
+        urls = []
+        for name in (b"location", b"content-location"):
+            if name in fields:
+                host = request.fields.get(b"host", b"").decode("latin-1")
+                if target := referenced_target(fields[name].decode("latin-1"), request.target, host):
+                    urls.append(self._routes.reader.url(target))
+        return urls
+
+
+def _affected_by(request: Request, located: list[RoutedUrl]) -> _Affected:
+    """Whatever the routes' modes are: they may differ on another instance, or after a reload."""
+    route = request.url.route
+    around = family(request.method, request.target, route)
+    for url in located if around else ():
+        around += family("POST", url.target, url.route)
+    scopes = {Reach.LEARNED + path_scope(pattern) for pattern in around}
+    scopes.update(Reach.ALL + path_scope(pattern) for pattern in named_paths(request.target, route))
+    return _Affected({request.url.resource, *(url.resource for url in located)}, scopes)
+
+
+def _extend(unsettled: dict[bytes, float], subjects: set[bytes], until: float) -> None:
+    for subject in subjects:
+        unsettled.pop(subject, None)
+        unsettled[subject] = until
+    while len(unsettled) > _MOST_UNSETTLED:
+        del unsettled[next(iter(unsettled))]

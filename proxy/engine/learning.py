@@ -19,7 +19,7 @@ class Lesson(NamedTuple):
 def _comparable(previous: CachedEntry, status: int, sent: float) -> bool:
     """Errors are not observations. Nor is a change that a purge announced: no client saw it late."""
     errors = is_error(status) or is_error(previous.entry.status)
-    return not previous.purged and not errors and sent > previous.sent
+    return not previous.voided and not errors and sent > previous.sent
 
 
 class Learning:
@@ -34,12 +34,14 @@ class Learning:
         fingerprint: bytes,
         terms: Terms,
         sent: float,
+        written: bool,
     ) -> Lesson:
-        """From a response that is about to be stored."""
+        """From a response that is about to be stored. `written`: a write has just made or touched it."""
         wall, learner = self._clock.wall(), route.learner
         compared = False
-        if previous is None:
-            history = learner.observe(None, changed=False, interval=0, now=wall)
+        if previous is None or (written and previous.voided):
+            earlier = previous.entry.history if previous else None
+            history = learner.observe(earlier, changed=False, interval=0, now=wall, written=written)
         elif _comparable(previous, status, sent):
             compared, changed = True, fingerprint != previous.entry.fingerprint
             record = previous.record if previous.learner is learner else None

@@ -53,6 +53,8 @@ class Lookup:
             wake = watch.next_wake()
             known = store.memory.entries.get(key)
             have = unreadable or (known.began if known else 0)
+            if known is not None and known.voided:  # by a ban or a scope, which Redis does not apply
+                refused = max(refused, known.began)
             query = Query(have, refused, asked - transaction.arrived, watch.stamp, take_lock)
             claim = await lock.claim(resource.id, key, selector if guesses < _MOST_GUESSES else None, query)
             if claim is None:

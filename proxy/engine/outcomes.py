@@ -77,7 +77,7 @@ class Overdue:
 
 
 Ending = Found | NotFound | Fetched | Uncacheable | ErrorResponse | Failed
-LeaderOutcome = Ending | Streaming | Overdue
+LeaderOutcome = Ending | Streaming
 WaiterOutcome = Found | NotFound | NotShareable | Failed | Overdue
 
 

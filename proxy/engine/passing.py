@@ -1,28 +1,77 @@
 """Requests that the cache does not answer: they are passed on, and a write invalidates what it names."""
 
+import asyncio
+from collections.abc import Callable
 from functools import partial
 
+from proxy.clock import Clock
 from proxy.config import Mode
 from proxy.engine import replies
 from proxy.engine.gateway import Gateway
 from proxy.engine.invalidation import Invalidation
 from proxy.engine.replies import Reply
-from proxy.engine.response import UpstreamResponse
+from proxy.engine.response import Stream, UpstreamResponse
 from proxy.engine.shadow import Shadow
 from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause, Result
 from proxy.rules.fields import Headers
 from proxy.rules.reasons import Reason
+from proxy.tasks import Tasks
 from proxy.upstream.connection import Exchange, UpstreamError
 
-_NEVER_SENT = (Reason.UPSTREAM_UNREACHABLE, Reason.UPSTREAM_TLS, Reason.UPSTREAM_BUSY)
+_NEVER_SENT = (Reason.UPSTREAM_UNREACHABLE, Reason.UPSTREAM_TLS, Reason.UPSTREAM_BUSY, Reason.UPSTREAM_QUOTA)
+_PROMPT = 0.02  # seconds within which a body has simply followed its head
+_STREAMING = 0.25  # between invalidations, while one goes on arriving
+
+
+class _WriteBody:
+    """The rest of a write's response. An upstream may send the head first, and do the work afterwards."""
+
+    def __init__(self, rest: Stream, now: Callable[[], float], invalidate: Callable[[], None]) -> None:
+        self._rest, self._now, self._invalidate = rest, now, invalidate
+        self._invalidated = now()
+
+    async def read(self) -> bytes:
+        part = await self._rest.read()
+        self._catch_up(_PROMPT if not part else _STREAMING)
+        return part
+
+    def close(self) -> None:
+        self._rest.close()
+        self._catch_up(_PROMPT)
+
+    def _catch_up(self, after: float) -> None:
+        if (now := self._now()) > self._invalidated + after:
+            self._invalidated = now
+            self._invalidate()
+
+
+def _close_unread(task: "asyncio.Task[Reply]") -> None:
+    if not task.cancelled() and task.exception() is None and (rest := task.result().rest):
+        rest.close()
 
 
 class Passing:
-    def __init__(self, gateway: Gateway, invalidation: Invalidation, shadow: Shadow) -> None:
+    def __init__(
+        self, gateway: Gateway, invalidation: Invalidation, shadow: Shadow, tasks: Tasks, clock: Clock
+    ) -> None:
         self._gateway, self._invalidation, self._shadow = gateway, invalidation, shadow
+        self._tasks, self._now = tasks, clock.now
 
     async def forward(self, transaction: Transaction, reason: Reason, extra: Headers = ()) -> Reply:
+        if not transaction.request.writes:
+            return await self._forward(transaction, reason, extra)
+        # A write is seen through even if its client leaves: only its answer says when to invalidate.
+        task = self._tasks.keep(self._forward(transaction, reason, extra))
+        try:
+            return await asyncio.shield(task)
+        except asyncio.CancelledError:
+            task.add_done_callback(_close_unread)
+            raise
+        finally:
+            del task  # its exception refers to this frame
+
+    async def _forward(self, transaction: Transaction, reason: Reason, extra: Headers) -> Reply:
         request = transaction.request
         transaction.route.stats.requests[Result.BYPASS] += 1
         try:
@@ -30,7 +79,7 @@ class Passing:
         except BaseException as error:
             # With no answer, the write may have happened all the same.
             if request.writes and getattr(error, "reason", None) not in _NEVER_SENT:
-                self._invalidation.of_write(request, {})
+                self._invalidation.of_unanswered_write(request)
             if not isinstance(error, UpstreamError):
                 raise
             return replies.error(error.reason, request.method)
@@ -49,8 +98,8 @@ class Passing:
         if not shadowed:
             route.stats.uncached[reason] += 1
         note = "fwd=method" if reason is Reason.METHOD else "fwd=bypass"
-        if request.writes and exchange.status < 400:
-            shared = self._invalidation.of_write(request, exchange.fields)
+        if request.writes:
+            shared = self._invalidation.of_write(request, exchange.status, exchange.fields)
             if shared is not None and not await shared:
                 reason = Reason.INVALIDATION_PENDING
 
@@ -65,6 +114,10 @@ class Passing:
         reply.reason = reason
         if reply.rest is not None:
             reply.on_cut = partial(self._gateway.failed, route)
+            if request.writes and exchange.status < 400:
+                reply.rest = _WriteBody(
+                    reply.rest, self._now, partial(self._invalidation.of_late_write, request)
+                )
         if shadowed and reason is not Reason.UPGRADE:
             await self._shadow.observe(request, route, response, reply)
         return reply

@@ -22,6 +22,7 @@ from proxy.store.memory import Resource
 from proxy.store.store import Store
 from proxy.store.watch import Watch
 
+_LATELY = 10.0  # seconds after a write, in which what it touched may still be settling
 _NOT_KEPT = (b"age", b"content-length")
 
 
@@ -68,10 +69,11 @@ class Writer:
             own.purge()  # it was selected by other headers, and is superseded all the same
 
         entry = self._entry(transaction, answer, fingerprint, terms, previous, watch.stamp)
+        if store.coherence.overtaken(watch, request, entry):
+            return Fetched(
+                store.lend(entry, request, answer.sent), answer.revalidated, not_stored=Reason.PURGED
+            )
         cached = store.admit(entry, request, answer.sent, watch)
-        # An entry that is not stored still answers the requests that were already waiting for it.
-        if store.coherence.overtaken(watch, request, entry.tags):
-            return Fetched(cached, answer.revalidated, not_stored=Reason.PURGED)
         if previous is not None and previous.sent > cached.sent:
             return Fetched(cached, answer.revalidated)
 
@@ -108,7 +110,11 @@ class Writer:
     ) -> Entry:
         response, route, settings = answer.response, transaction.route, transaction.request.settings
         now = self._clock.now()
-        lesson = self._learning.learn(route, previous, response.status, fingerprint, terms, answer.sent)
+        since = now - _LATELY if previous is None else max(previous.sent, now - _LATELY)
+        written = self._store.coherence.written_since(transaction.request, since)
+        lesson = self._learning.learn(
+            route, previous, response.status, fingerprint, terms, answer.sent, written
+        )
         lines = without(response.headers, _NOT_KEPT)
         if b"date" not in response.fields:
             lines.append((b"Date", format_date(int(self._clock.wall()))))

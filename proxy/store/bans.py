@@ -18,6 +18,7 @@ from proxy.rules.request import RoutedUrl
 
 MOST_BANS = 20_000
 EVERYTHING = b"*"
+SOFT = b"s"  # before a ban that only expires what it matches
 
 
 def tag_digest(tag: bytes) -> bytes:
@@ -31,6 +32,20 @@ def tag_ban(tag: str) -> bytes:
 def prefix_ban(prefix: str) -> bytes:
     """A digest and a length, since a prefix may hold query values."""
     return b"p" + digest([text_bytes(prefix)]) + b"%d" % len(prefix)
+
+
+def group_digest(name: str) -> bytes:
+    """A cache group is banned as a tag is, under a name that no tag can have."""
+    return digest([b"group", text_bytes(name)])
+
+
+def group_ban(name: str) -> bytes:
+    return b"t" + group_digest(name)
+
+
+def url_ban(resource: bytes) -> bytes:
+    """Only ever soft. A URL's hard purge ends its generation instead."""
+    return b"u" + resource
 
 
 def route_ban(name: str) -> bytes:
@@ -71,7 +86,7 @@ class Bans:
             return False
         if self._floor > stamp or (tags is None and self._newest_tag > stamp):
             return True
-        candidates = [route_ban(url.route.name), *(b"t" + tag for tag in tags or ())]
+        candidates = [route_ban(url.route.name), url_ban(url.resource), *(b"t" + tag for tag in tags or ())]
         spellings = {url.target, plain_path(url.target)}
         lengths = [length for length, newest in self._lengths.items() if newest > stamp]
         candidates += (prefix_ban(target[:length]) for target in spellings for length in lengths)

@@ -18,7 +18,18 @@ NEVER = -1  # neither an epoch nor a version
 class CachedEntry:
     __slots__ = (
         *("entry", "key", "group", "resource", "sent", "size", "aliases"),
-        *("began", "purged", "epoch", "stamp", "version", "ttl", "fresh_until"),
+        *(
+            "began",
+            "purged",
+            "expired_at",
+            "epoch",
+            "stamp",
+            "scopes",
+            "checked",
+            "version",
+            "ttl",
+            "fresh_until",
+        ),
         *("record", "learner", "stats", "hit_head", "hit_head_until", "renew_at", "retry_at"),
     )
 
@@ -35,8 +46,11 @@ class CachedEntry:
 
         self.began = 0  # `sent` by Redis's clock, which also identifies it there; 0 if it is not there
         self.purged = False  # only its history is of any use
+        self.expired_at = math.inf  # by a soft purge: from then on it only stands in for a failure
         self.epoch = NEVER  # it is trusted while this is the store's epoch
         self.stamp = entry.stamp  # no ban up to this one matches it
+        self.scopes: tuple[bytes, ...] = ()
+        self.checked = sent  # none of those was invalidated from `sent` until then
         self.version = NEVER  # while this is the store's version, `ttl` and `fresh_until` hold
         self.ttl = entry.ttl  # under today's settings
         self.fresh_until = -math.inf  # and trusted
@@ -49,6 +63,7 @@ class CachedEntry:
 
     def trust(self, epoch: int) -> None:
         self.epoch, self.version = epoch, NEVER
+        self.checked = self.sent  # what was missed in an earlier epoch is logged under its own time
 
     def doubt(self) -> None:
         """It serves again only once Redis has confirmed it."""
@@ -58,10 +73,24 @@ class CachedEntry:
         """This is final."""
         self.purged, self.version = True, NEVER
 
-    def reviewed(self, version: int, stamp: int, ttl: float, trusted_until: float) -> None:
-        self.version, self.stamp, self.ttl = version, stamp, ttl
-        self.fresh_until = min(self.sent + ttl, trusted_until)
+    def expire(self, now: float) -> None:
+        self.expired_at, self.version = min(self.expired_at, now), NEVER
+
+    def reviewed(self, stamp: int, scopes: tuple[bytes, ...], ttl: float, trusted_until: float) -> None:
+        self.stamp, self.scopes = stamp, scopes
+        self.ttl = min(ttl, self.expired_at - self.sent)
+        self.fresh_until = min(self.sent + self.ttl, trusted_until)
         self.hit_head_until = -math.inf
+
+    def up_to_date(self, version: int, checked: float) -> None:
+        self.version = version
+        if checked > self.checked:
+            self.checked = checked
+
+    @property
+    def voided(self) -> bool:
+        """By a purge or a write, of whatever kind."""
+        return self.purged or self.expired_at != math.inf
 
     # Its place in the tiers.
 

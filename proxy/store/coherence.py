@@ -3,10 +3,12 @@
 Theory of operation
 -------------------
 A hit costs no round trip, so an instance must hear of all that voids its entries, and must notice
-when it may not have. Five numbers do that.
+when it may not have. These do that:
 
     generation  In Redis, for each URL. A write or purge deletes it, and the next lookup makes a new one.
     stamp       The place of a ban (a purge by prefix, route or tag) in their log. It only rises.
+    checked     How far an entry has been compared with the scope log, which holds what writes have
+                invalidated beyond their own URL. It is a time by this process's clock.
     began       When an entry's request was sent, by Redis's clock. It orders entries, and names them.
     epoch       In each process. It moves whenever messages may have been missed.
     version     In each process. It moves with anything that could change an entry's standing.
@@ -15,9 +17,9 @@ when it may not have. Five numbers do that.
    Race: a fetch reads the old content, a write commits and invalidates, and then the fetch stores.
    The store names the generation that it saw, and is refused. A lost generation is as good as a purge.
 
-2. An entry is void if a ban that is newer than its stamp matches it. It carries the newest stamp that
-   was known when its request was sent.
-   Race: the same, with a ban. The late store succeeds, but is void for every reader.
+2. An entry is void if a ban that is newer than its stamp matches it; it carries the newest stamp that
+   was known when its request was sent. So it is if one of its scopes was invalidated after it was sent.
+   Race: the same, with a ban or a scope. The late store succeeds, but is void for every reader.
 
 3. Whatever is heard of a URL during a lookup or fetch is held against its result, by a `Watch`.
    Race: Redis answers "valid", the message that invalidates it arrives on the subscription, and only
@@ -41,16 +43,21 @@ entry, and a hit need only see that the version has not moved since.
 """
 
 import math
+from collections.abc import Iterable
 
+from proxy.clock import Clock
 from proxy.config import Mode, RouteSettings
 from proxy.metrics import ProcessStats
+from proxy.rules.groups import groups_in
 from proxy.rules.request import Request
-from proxy.store.bans import Bans
+from proxy.store.bans import SOFT, Bans, group_digest
 from proxy.store.cached import CachedEntry
 from proxy.store.entry import Entry
-from proxy.store.events import Event, Kind
+from proxy.store.events import HEADER_SIZE, Event, Kind
 from proxy.store.link import Link
 from proxy.store.memory import MemoryTier
+from proxy.store.scope_log import ITEM_SIZE, ScopeLog
+from proxy.store.scopes import scopes_of
 from proxy.store.watch import Wake, Watch
 
 
@@ -64,27 +71,64 @@ def _ttl_today(entry: Entry, settings: RouteSettings) -> float:
     return min(entry.ttl * scale, settings.max_ttl)
 
 
+def _tags_and_groups(entry: Entry) -> tuple[bytes, ...]:
+    return (*entry.tags, *map(group_digest, groups_in(entry.head)))
+
+
 class Coherence:
-    def __init__(self, memory: MemoryTier, link: Link, offline_ttl: float, stats: ProcessStats) -> None:
+    def __init__(
+        self, memory: MemoryTier, link: Link, offline_ttl: float, clock: Clock, stats: ProcessStats
+    ) -> None:
         self.epoch = self.version = 0
-        self._bans = Bans()
+        self._reviews_since = 0  # the version before which more than the scope log has changed
+        self._bans, self._soft_bans, self._scope_log = Bans(), Bans(), ScopeLog()
+        self._now = clock.now
         self._memory, self._link, self._offline_ttl, self._stats = memory, link, offline_ttl, stats
 
     # Entries.
 
     def review(self, cached: CachedEntry, request: Request) -> None:
-        """Bring an entry's standing up to date with the bans, the settings and the link."""
-        if self._bans.cover(cached.stamp, request.url, cached.entry.tags):
+        """Bring an entry's standing up to date with the bans, the scope log, the settings and the link."""
+        entry = cached.entry
+        if cached.stamp < self._bans.stamp:
+            tags = _tags_and_groups(entry)
+            if self._bans.cover(cached.stamp, request.url, tags):
+                cached.purge()
+            elif self._soft_bans.cover(cached.stamp, request.url, tags):
+                cached.expire(self._now())
+        scopes = self._scopes(request, entry.head)
+        if self._scope_log.voids(scopes, cached.checked, entry.terms.learned):
             cached.purge()
-        ttl = _ttl_today(cached.entry, request.settings)
-        cached.reviewed(self.version, self._bans.stamp, ttl, self.trusted_until(cached))
+        cached.reviewed(
+            self._bans.stamp, scopes, _ttl_today(entry, request.settings), self.trusted_until(cached)
+        )
+        cached.up_to_date(self.version, self._scope_log.latest)
+
+    def review_quickly(self, cached: CachedEntry) -> bool:
+        """As `review`, without the request. That does if only writes have happened, and not to this entry."""
+        log = self._scope_log
+        if cached.version < self._reviews_since or log.voids(
+            cached.scopes, cached.checked, cached.entry.terms.learned
+        ):
+            return False
+        cached.up_to_date(self.version, log.latest)
+        return True
+
+    def _scopes(self, request: Request, head: bytes) -> tuple[bytes, ...]:
+        shapes = self._scope_log.shapes
+        return scopes_of(request, head, shapes) if shapes else ()
+
+    def written_since(self, request: Request, since: float) -> bool:
+        """Whether a write has made or touched the request's path since then."""
+        log = self._scope_log
+        return log.latest >= since and log.written(self._scopes(request, b""), since)
 
     def review_all(self) -> None:
         """Each entry is reviewed when it is next asked for."""
-        self.version += 1
+        self.version = self._reviews_since = self.version + 1
 
     def trusted_until(self, cached: CachedEntry) -> float:
-        if cached.purged or cached.epoch != self.epoch:
+        if cached.voided or cached.epoch != self.epoch:
             return -math.inf
         if self._link.away:  # other instances' purges cannot be heard
             return cached.sent + cached.entry.fetch_time + self._offline_ttl
@@ -104,11 +148,22 @@ class Coherence:
 
     def arm(self, watch: Watch, key: bytes) -> None:
         """From here on, whatever happens to the key is held against this lookup or fetch."""
-        watch.restart(key, self._bans.stamp, self.epoch)
+        watch.restart(key, self._bans.stamp, self.epoch, self._now())
 
-    def overtaken(self, watch: Watch, request: Request, tags: tuple[bytes, ...] | None) -> bool:
-        """With `tags` still unknown, a ban on any tag counts."""
-        return watch.overtaken or self._bans.cover(watch.stamp, request.url, tags)
+    def overtaken(self, watch: Watch, request: Request, entry: Entry | None) -> bool:
+        """Whether a purge or write has voided what was asked for; with no `entry` yet, if it may have."""
+        if watch.overtaken:
+            return True
+        if watch.stamp < self._bans.stamp:
+            tags = None if entry is None else _tags_and_groups(entry)
+            if self._bans.cover(watch.stamp, request.url, tags):
+                return True
+        log = self._scope_log
+        if log.latest < watch.since:
+            return False
+        if entry is None:
+            return log.latest_group >= watch.since or log.voids(self._scopes(request, b""), watch.since, True)
+        return log.voids(self._scopes(request, entry.head), watch.since, entry.terms.learned)
 
     # Purges, from here or from elsewhere.
 
@@ -124,8 +179,24 @@ class Coherence:
 
     def on_bans(self, bans: list[tuple[bytes, int]]) -> None:
         for ban, stamp in bans:
-            self._bans.add(ban, stamp)
+            self._bans.add(ban, stamp)  # a soft one matches nothing here, but takes its place in the log
+            if ban.startswith(SOFT):
+                self._soft_bans.add(ban.removeprefix(SOFT), stamp)
         self.review_all()
+
+    def invalidate_scopes(self, items: Iterable[bytes]) -> None:
+        # Later than all that is logged, so that no entry can have been checked against it.
+        now = max(self._now(), math.nextafter(self._scope_log.latest, math.inf))
+        self.on_scopes([(item, now) for item in items])
+
+    def on_scopes(self, items: list[tuple[bytes, float]]) -> None:
+        log, shapes = self._scope_log, len(self._scope_log.shapes)
+        for item, time in items:
+            log.add(item, time)
+        if len(log.shapes) == shapes:
+            self.version += 1
+        else:  # entries are in scopes that they have not worked out yet
+            self.review_all()
 
     # What else the link reports.
 
@@ -134,6 +205,10 @@ class Coherence:
         foreign = event.sender != self._link.instance
         if event.kind == Kind.BANNED:
             self._link.hurry()  # the heartbeat reads the log
+        elif event.kind == Kind.SCOPES:
+            if foreign:
+                starts = range(HEADER_SIZE, len(message), ITEM_SIZE)
+                self.invalidate_scopes(message[at : at + ITEM_SIZE] for at in starts)
         elif event.kind != Kind.INVALIDATED:
             self._on_fetch_ended(event, foreign)
         elif foreign:

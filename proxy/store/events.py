@@ -3,6 +3,8 @@
 from enum import Enum
 from typing import NamedTuple
 
+HEADER_SIZE = 13  # the kind and the sender
+
 
 class Kind(bytes, Enum):
     STORED = b"S"
@@ -10,6 +12,7 @@ class Kind(bytes, Enum):
     NOT_CACHEABLE = b"N"
     INVALIDATED = b"I"
     BANNED = b"B"
+    SCOPES = b"W"  # items of the scope log follow the sender
 
 
 class Event(NamedTuple):

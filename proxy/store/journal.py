@@ -1,14 +1,21 @@
 """This instance's purges and writes that Redis has not had, or might lose in a failover."""
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 _MOST = 10_000
 _REPLICATION_WINDOW = 60.0
 
 
+class Subject(Enum):
+    RESOURCE = auto()
+    BAN = auto()
+    SCOPE = auto()  # with its reach
+
+
 class Purge(NamedTuple):
-    is_ban: bool
-    subject: bytes  # a ban, or a resource
+    kind: Subject
+    subject: bytes
 
 
 class Journal:

@@ -55,6 +55,10 @@ class MemoryTier:
     def size(self) -> int:
         return self._entry_bytes + _ALIAS_SIZE * len(self.aliases)
 
+    def holds(self, cached: CachedEntry) -> bool:
+        """False for one that was never stored, or has been replaced or evicted."""
+        return self.entries.get(cached.key) is cached
+
     def watch(self, resource_id: bytes, watch: Watch) -> Resource:
         """A resource stays for as long as it is watched."""
         resource = self.resources.get(resource_id)

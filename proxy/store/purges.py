@@ -10,9 +10,10 @@ from proxy.metrics import ProcessStats
 from proxy.store.bans import EVERYTHING, MOST_BANS
 from proxy.store.coherence import Coherence
 from proxy.store.events import Event, Kind
-from proxy.store.journal import Journal, Purge
+from proxy.store.journal import Journal, Purge, Subject
 from proxy.store.link import Link
 from proxy.store.lua import purges as scripts
+from proxy.store.scope_log import MOST_SCOPES
 from proxy.store.shared import SharedTier
 from proxy.tasks import settle
 
@@ -28,20 +29,27 @@ class Purges:
         self._coherence, self._link, self._shared = coherence, link, shared
         self._clock, self._stats = clock, stats
         self._journal = Journal()
+        self._scope_keys = [link.meta + name for name in (b":scopes", b":areas", b":bans")]
+        self._scopes_missed = True  # the subscription has not carried them all
 
     @property
     def pending(self) -> int:
         """How many Redis has yet to hear of."""
         return len(self._journal.pending)
 
-    def invalidate(self, resources: Collection[bytes]) -> "asyncio.Future[bool]":
-        """Purge URLs. The result is whether every instance will hear of it."""
+    def invalidate(
+        self, resources: Collection[bytes], scopes: Collection[bytes] = ()
+    ) -> "asyncio.Future[bool]":
+        """Purge URLs, and scopes with their reach. The result is whether every instance will hear of it."""
         for resource in resources:
             self._coherence.invalidate(resource)
-        return self._share([Purge(False, resource) for resource in resources])
+        if scopes:
+            self._coherence.invalidate_scopes(scopes)
+        purges = [Purge(Subject.RESOURCE, resource) for resource in resources]
+        return self._share(purges + [Purge(Subject.SCOPE, scope) for scope in scopes])
 
     async def ban(self, bans: list[bytes]) -> bool:
-        shared = await self._share([Purge(True, ban) for ban in bans])
+        shared = await self._share([Purge(Subject.BAN, ban) for ban in bans])
         await self._link.catch_up()  # which brings the bans back with their stamps
         if not self._link.up:
             stamp = self._coherence.newest_ban() + 1
@@ -55,7 +63,9 @@ class Purges:
         def sent(reply: "asyncio.Future[Any]") -> None:
             shared = _arrived(reply.result())
             for purge in purges:
-                if not purge.is_ban:  # a lookup that ran meanwhile may have brought the entry back
+                if (
+                    purge.kind is Subject.RESOURCE
+                ):  # a lookup that ran meanwhile may have brought the entry back
                     self._coherence.invalidate(purge.subject)
                 if shared:
                     self._journal.shared(purge, self._clock.now())
@@ -73,9 +83,13 @@ class Purges:
         return result
 
     def _send(self, purges: list[Purge], slow: bool) -> "asyncio.Future[Any]":
-        calls = [self._send_invalidation(purge.subject, slow) for purge in purges if not purge.is_ban]
-        if bans := [purge.subject for purge in purges if purge.is_ban]:
+        calls = [
+            self._send_invalidation(subject, slow) for kind, subject in purges if kind is Subject.RESOURCE
+        ]
+        if bans := [subject for kind, subject in purges if kind is Subject.BAN]:
             calls.append(self._send_bans(bans, slow))
+        if scopes := [subject for kind, subject in purges if kind is Subject.SCOPE]:
+            calls.append(self._send_scopes(scopes, slow))
         return calls[0] if len(calls) == 1 else asyncio.gather(*calls)
 
     def _send_invalidation(self, resource: bytes, slow: bool) -> "asyncio.Future[Any]":
@@ -89,18 +103,41 @@ class Purges:
         log = link.meta + b":bans"
         return link.call(scripts.BAN, log, after, MOST_BANS, link.channel, message, *bans, slow=slow)
 
+    def _send_scopes(self, items: list[bytes], slow: bool) -> "asyncio.Future[Any]":
+        link = self._link
+        message = b"".join((Kind.SCOPES, link.instance, *items))
+        return link.call(scripts.LOG_SCOPES, *self._scope_keys, message, link.channel, MOST_SCOPES, slow=slow)
+
+    async def _read_scopes(self) -> None:
+        """The subscription is up by now, so nothing falls between this and its messages."""
+        reply = await self._link.call(scripts.READ_SCOPES, *self._scope_keys, slow=True)
+        if reply is None:
+            raise ConnectionError("the scope log could not be read")
+        # Counted from when the answer arrived, a time can err only on the late side.
+        here, (there, areas, log) = self._clock.now(), reply
+        flat = areas + log
+        ages = (
+            (item, max(0.0, there - float(time)) / 1e6)
+            for item, time in zip(flat[::2], flat[1::2], strict=True)
+        )
+        self._coherence.on_scopes([(item, here - age) for item, age in ages])
+        self._scopes_missed = False
+
     # What the link asks for.
 
     def on_outage(self) -> None:
+        self._scopes_missed = True
         self._journal.doubt_recent(self._clock.now())
 
     async def hand_in(self, data_lost: bool) -> None:
         """Before Redis is read again, it learns of every purge that it may lack."""
         await self._shared.free_abandoned_locks()
+        if self._scopes_missed:
+            await self._read_scopes()
         journal = self._journal
         journal.overflowed |= data_lost
         while journal.pending or journal.overflowed:
-            purges = [Purge(True, EVERYTHING)] if journal.overflowed else list(journal.pending)
+            purges = [Purge(Subject.BAN, EVERYTHING)] if journal.overflowed else list(journal.pending)
             journal.pending, journal.overflowed = {}, False
             try:
                 if not _arrived(await self._send(purges, slow=True)):

@@ -29,7 +29,7 @@ class Store:
         self.capacity = Capacity(self.link, settings, clock)
         self.shared = SharedTier(self.link, self.capacity, settings, clock)
         self.route_states = RouteStates(self.link)
-        self.coherence = Coherence(self.memory, self.link, settings.offline_ttl, stats)
+        self.coherence = Coherence(self.memory, self.link, settings.offline_ttl, clock, stats)
         self.purges = Purges(self.coherence, self.link, self.shared, clock, stats)
         self._clock = clock
 
@@ -46,8 +46,13 @@ class Store:
         if resource is None:
             return None
         cached = self.memory.entries.get(request.key(resource.selector))
-        if cached is not None and cached.version != self.coherence.version:
-            self.coherence.review(cached, request)
+        coherence = self.coherence
+        if (
+            cached is not None
+            and cached.version != coherence.version
+            and not coherence.review_quickly(cached)
+        ):
+            coherence.review(cached, request)
         return cached
 
     def find_own(self, request: Request) -> CachedEntry | None:
@@ -59,7 +64,10 @@ class Store:
         """What an entry, whose standing is up to date, is good for."""
         if arrived >= self.coherence.trusted_until(cached):
             return Use.NONE
-        return use_of(request, cached.entry.terms, max(cached.ttl, cached.entry.grace), arrived - cached.sent)
+        age = arrived - cached.sent
+        if age > 0 and self.memory.holds(cached) and cached.record.withdrawn(age):
+            return Use.NONE
+        return use_of(request, cached.entry.terms, max(cached.ttl, cached.entry.grace), age)
 
     def fallback(self, request: Request) -> CachedEntry | None:
         """The entry that may stand in while the upstream fails."""
@@ -75,6 +83,14 @@ class Store:
         cached = CachedEntry(entry, key, request.group, request.url.resource, sent)
         self.coherence.vouch(cached, watch)
         self.coherence.review(cached, request)
+        return cached
+
+    def lend(self, entry: Entry, request: Request, sent: float) -> CachedEntry:
+        """An entry that is not to be stored, for the requests that were waiting before it was overtaken."""
+        cached = CachedEntry(
+            entry, request.key(entry.terms.selector), request.group, request.url.resource, sent
+        )
+        cached.trust(self.coherence.epoch)
         return cached
 
     def routes_changed(self) -> None:

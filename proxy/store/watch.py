@@ -14,14 +14,14 @@ class Wake(Enum):
 
 
 class Watch:
-    __slots__ = ("_wake", "epoch", "key", "overtaken", "stamp", "superseded")
+    __slots__ = ("_wake", "epoch", "key", "overtaken", "since", "stamp", "superseded")
 
     def __init__(self) -> None:
         self._wake: asyncio.Future[Wake] | None = None
-        self.restart(b"", 0, 0)
+        self.restart(b"", 0, 0, 0.0)
 
-    def restart(self, key: bytes, stamp: int, epoch: int) -> None:
-        self.key, self.stamp, self.epoch = key, stamp, epoch
+    def restart(self, key: bytes, stamp: int, epoch: int, now: float) -> None:
+        self.key, self.stamp, self.epoch, self.since = key, stamp, epoch, now
         self.overtaken = False  # by a purge or a write of the URL
         self.superseded = False  # another instance stored this key
 

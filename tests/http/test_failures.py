@@ -2,8 +2,6 @@
 
 import pytest
 
-from tests.support.proxies import until
-
 
 async def make_it(origin, fault):
     if fault == "refuse":
@@ -58,15 +56,19 @@ async def test_directives_decide_over_expired_content(start, origin, clock, dire
     assert (await proxy.get()).status == (200 if covered else 502)
 
 
-async def test_expired_content_is_served_when_a_fetch_passes_its_deadline(start, origin, clock):
+async def test_past_a_fetchs_deadline_waiters_get_expired_content_and_its_sender_waits_on(
+    start, origin, clock
+):
     proxy = await start(flight_timeout="100ms")
     origin.counts(cache_control="max-age=10")
     await proxy.get()
     clock.advance(11)
     gate = origin.hold()
+    long_poll = proxy.later()
+    await origin.reached(2)
     assert (await proxy.get()).text == "1"
     gate.open()
-    await until(lambda: not proxy.cache.tasks)
+    assert (await long_poll).text == "2"
     assert ((await proxy.get()).text, origin.calls) == ("2", 2)
 
 

@@ -37,3 +37,42 @@ end
 return redis.call('PUBLISH', ARGV[3], ARGV[4])
 """,
 )
+
+# The scope log, and the latest time that has fallen off its end in each area. A mark in the ban log
+# tells a log that was lost, and may have held anything, from one that has never been written.
+_SCOPE_LOG = """
+local log, areas, bans = unpack(KEYS)
+local lost = mended('ZCARD', log) == 0 or mended('HLEN', areas) == 0
+local written = mended('ZSCORE', bans, 'w')
+if lost then
+  redis.call('HSET', areas, '', written and now or 0)
+  redis.call('ZADD', log, 'inf', '') -- so that it is never empty
+end
+for _, key in ipairs({log, areas}) do redis.call('PEXPIRE', key, 30 * 86400000) end
+"""
+
+# ARGV[1] is the message: its kind and sender, then items of a reach and a scope.
+LOG_SCOPES = Script(
+    3,
+    _SCOPE_LOG
+    + """
+local HEADER, ITEM, AREA = 13, 15, 7
+local message = ARGV[1]
+for at = HEADER + 1, #message, ITEM do
+  redis.call('ZADD', log, now, string.sub(message, at, at + ITEM - 1))
+end
+local excess = redis.call('ZCARD', log) - 1 - ARGV[3]
+if excess > 0 then
+  local dropped = redis.call('ZPOPMIN', log, excess)
+  for i = 1, #dropped, 2 do redis.call('HSET', areas, string.sub(dropped[i], 1, AREA), dropped[i + 1]) end
+end
+if not written and redis.call('EXISTS', bans) == 1 then redis.call('ZADD', bans, now, 'w') end
+return redis.call('PUBLISH', ARGV[2], message)
+""",
+)
+
+# Returns the time, then pairs of an item and its time: the areas, and the log from its oldest.
+READ_SCOPES = Script(
+    3,
+    _SCOPE_LOG + "return {now, redis.call('HGETALL', areas), redis.call('ZRANGE', log, 0, -2, 'WITHSCORES')}",
+)

@@ -1,0 +1,34 @@
+"""Which credential a request shows, so that all that is stored for it can go once it is revoked."""
+
+import re
+
+from proxy.config import Credentials
+from proxy.rules.keys import text_bytes
+from proxy.rules.request import Request
+from proxy.rules.roles import Role
+
+_KEY_PARAMETER = re.compile(
+    r"[?&]((?:(?:api|app|access|auth|client|private|subscription|oauth|user)[-_]?)?"
+    r"(?:key|token|secret)|auth|appid|jwt|password)=([^&]+)",
+    re.IGNORECASE,
+)
+_SIGNATURE_PARAMETER = re.compile(r"[?&][\w.-]*(?:signature|sig|hmac)=", re.IGNORECASE)
+
+
+def credentials_of(request: Request) -> list[bytes]:
+    """Each as `name=value`. Cookies count only alone, since they change from one request to the next."""
+    roles, fields = request.url.roles, request.fields
+    found = [b"%b=%b" % (name, fields[name]) for name in fields if roles[name] is Role.CREDENTIAL]
+    found += (text_bytes(f"{name.lower()}={value}") for name, value in _KEY_PARAMETER.findall(request.target))
+    return sorted([each for each in found if not each.startswith(b"cookie=")] or found)
+
+
+def is_stored_by_credential(request: Request) -> bool:
+    """Otherwise its entry, if any, is everybody's."""
+    partitioned = request.credentialed and request.settings.credentials is Credentials.PARTITION
+    return partitioned or _KEY_PARAMETER.search(request.url.target) is not None
+
+
+def is_signed(request: Request) -> bool:
+    """Whether the query has a signature, which usually covers the method too."""
+    return _SIGNATURE_PARAMETER.search(request.target) is not None

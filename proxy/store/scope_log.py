@@ -1,0 +1,84 @@
+"""When each scope was last invalidated, by this process's clock.
+
+An entry is void if one of its scopes was invalidated after its request was sent. A time here is when
+the invalidation was heard of, which is never too early.
+
+Unlike bans, these come at the rate of writes. So when one falls off the end of the log, it is not held
+against every older entry, but only against those of its area that have not been checked since.
+"""
+
+import math
+from collections import OrderedDict
+from collections.abc import Iterable
+from enum import Enum
+
+from proxy.store.scopes import AREA, GROUPS, SHAPE, SIZE
+
+MOST_SCOPES = 20_000
+_MOST_SHAPES = 256
+_NEVER = -math.inf
+
+
+class Reach(bytes, Enum):
+    """Which of a scope's entries are void. It goes before the scope in Redis and in messages."""
+
+    ALL = b"A"
+    LEARNED = b"L"  # those with a learned TTL
+    NONE = b"N"  # but any that is first fetched soon may have been made by the write
+
+
+ITEM_SIZE = 1 + SIZE
+
+
+class _Times:
+    def __init__(self) -> None:
+        self.scopes: OrderedDict[bytes, float] = OrderedDict()  # oldest first
+        self.areas: dict[bytes, float] = {}  # the latest that has been forgotten in each
+
+    def any_since(self, scopes: Iterable[bytes], since: float) -> bool:
+        for scope in scopes:
+            if self.scopes.get(scope, _NEVER) >= since:
+                return True
+            if self.areas and self.areas.get(scope[AREA], _NEVER) >= since:
+                return True
+        return False
+
+
+class ScopeLog:
+    def __init__(self) -> None:
+        self.latest = _NEVER
+        self.latest_group = _NEVER
+        self.shapes: set[bytes] = set()  # of every scope that has been in the log
+        self._floor = _NEVER  # anything may have been invalidated up to then
+        self._times = {reach.value: _Times() for reach in Reach}
+        self._all, self._learned, self._made = self._times.values()
+
+    def add(self, item: bytes, time: float) -> None:
+        """`item` is a reach and a scope. With only the scope's area, or nothing, all of that is meant."""
+        self.latest = max(self.latest, time)
+        times, scope = self._times.get(item[:1]), item[1:]
+        if len(self.shapes) < _MOST_SHAPES and scope:
+            self.shapes.add(scope[SHAPE])
+        if times is None or scope[SHAPE] not in self.shapes:
+            self._floor = max(self._floor, time)
+            return
+        if scope[SHAPE] == GROUPS:
+            self.latest_group = max(self.latest_group, time)
+        if scope != scope[AREA]:
+            times.scopes[scope] = max(time, times.scopes.pop(scope, _NEVER))
+            if len(times.scopes) <= MOST_SCOPES:
+                return
+            scope, time = times.scopes.popitem(last=False)
+        times.areas[scope[AREA]] = max(time, times.areas.get(scope[AREA], _NEVER))
+
+    def voids(self, scopes: tuple[bytes, ...], since: float, learned: bool) -> bool:
+        if self.latest < since:
+            return False
+        if self._floor >= since or self._all.any_since(scopes, since):
+            return True
+        return learned and self._learned.any_since(scopes, since)
+
+    def written(self, scopes: tuple[bytes, ...], since: float) -> bool:
+        """Whether a write is known to have made or touched one of these."""
+        tables = (self._learned.scopes, self._made.scopes)
+        return any(table.get(scope, _NEVER) >= since for table in tables for scope in scopes)

@@ -1,0 +1,81 @@
+"""Scopes: sets of entries that can be invalidated in one step, and without finding them.
+
+A scope is a path pattern, a cache group or a credential. An entry works out which scopes it is in from
+its own request and response, and compares its age with their latest invalidations (scope_log.py).
+
+Instances and releases must agree on these 14 bytes:
+
+    shape (4)   for a path: "=" or, with all below it, ">", then its depth and a mask of its wildcards.
+                An entry is in at most one path scope of each shape.
+    area (2)    the same for the paths of one route, more or less
+    digest (8)
+"""
+
+from collections.abc import Collection
+from functools import lru_cache
+from hashlib import blake2b
+
+from proxy.rules.credentials import credentials_of, is_stored_by_credential
+from proxy.rules.groups import groups_in
+from proxy.rules.invalidation import ANY, PathPattern, Segments, looks_like_id, stem
+from proxy.rules.keys import text_bytes
+from proxy.rules.request import Request
+
+SIZE = 14
+SHAPE = slice(0, 4)
+AREA = slice(0, 6)  # with the shape
+GROUPS = b"G\0\0\0"
+_CREDENTIALS = b"C\0\0\0"
+_EXACT, _BELOW = b"=>"
+_DEEPEST = 16  # as many as the mask has bits
+_AREAS = 4096
+
+
+def _digest(data: bytes) -> bytes:
+    return blake2b(data, digest_size=8).digest()
+
+
+@lru_cache(maxsize=1024)
+def _area_of(template: Segments) -> bytes:
+    return (int.from_bytes(_digest(text_bytes("/".join(template)))) % _AREAS).to_bytes(2)
+
+
+def _path_scope(shape: bytes, segments: Segments) -> bytes:
+    template = tuple([ANY if looks_like_id(segment) else segment for segment in segments])
+    area = _area_of(template if ANY in template else template[:-1])  # the last may be a slug
+    return shape + area + _digest(text_bytes("/".join(segments)))
+
+
+def path_scope(pattern: PathPattern) -> bytes:
+    segments, below = pattern.segments[:_DEEPEST], pattern.below or len(pattern.segments) > _DEEPEST
+    mask = sum(1 << at for at, segment in enumerate(segments) if segment == ANY) if ANY in segments else 0
+    return _path_scope(b"%c%c%b" % (_BELOW if below else _EXACT, len(segments), mask.to_bytes(2)), segments)
+
+
+def group_scope(name: str) -> bytes:
+    return GROUPS + b"\0\0" + _digest(name.encode())
+
+
+def credential_scope(credentials: list[bytes]) -> bytes:
+    return _CREDENTIALS + b"\0\0" + _digest(b"\0".join(credentials))
+
+
+def scopes_of(request: Request, head: bytes, shapes: Collection[bytes]) -> tuple[bytes, ...]:
+    """The scopes of these shapes that the response to a request is in."""
+    scopes: list[bytes] = []
+    path = stem(request.url.target)
+    for shape in shapes:
+        if shape == GROUPS:
+            scopes += map(group_scope, groups_in(head))
+        elif shape == _CREDENTIALS:
+            # Where two are refused together, which of them is at fault is unknown; either alone is enough.
+            credentials = credentials_of(request) if is_stored_by_credential(request) else []
+            scopes += (credential_scope([each]) for each in credentials)
+            if len(credentials) > 1:
+                scopes.append(credential_scope(credentials))
+        elif (depth := shape[1]) == len(path) or (depth < len(path) and shape[0] == _BELOW):
+            segments = path[:depth]
+            if mask := int.from_bytes(shape[2:]):
+                segments = tuple(ANY if mask >> at & 1 else segment for at, segment in enumerate(segments))
+            scopes.append(_path_scope(shape, segments))
+    return tuple(scopes)

@@ -1,0 +1,36 @@
+"""Early refreshes that fail, and HEAD requests that a GET cannot stand for."""
+
+import pytest
+
+from tests.support.origin import answer
+
+
+@pytest.mark.parametrize("failure", [500, 501])
+async def test_an_early_refresh_that_fails_is_tried_again_after_the_back_off(proxy, origin, clock, failure):
+    def slow(seen):
+        clock.advance(1)
+        return (
+            answer(status=failure)
+            if seen.number == 2
+            else answer(str(seen.number), cache_control="max-age=20")
+        )
+
+    origin.handler, client = slow, await proxy.connect()
+    await client.get()
+    began = clock.now()
+    while origin.calls < 3:
+        clock.advance(0.05)
+        assert (await client.get()).hit
+        await proxy.settled()
+        assert clock.now() - began < 21
+    assert (await client.get()).text == "3"
+
+
+@pytest.mark.parametrize(
+    ("target", "methods"), [("/a?X-Amz-Signature=1", ["HEAD"]), ("/a?x=1", ["GET", "HEAD"])]
+)
+async def test_head_gets_the_upstreams_answer_to_head(proxy, origin, target, methods):
+    origin.handler = lambda seen: answer("12345", status=200 if seen.method == "HEAD" else 403)
+    got = await proxy.request("HEAD", target)
+    assert (got.status, got.headers["content-length"]) == (200, "5")
+    assert [seen.method for seen in origin.seen] == methods
