@@ -22,6 +22,11 @@ def _arrived(replies: int | list[int | None] | None) -> bool:
     return None not in (replies if isinstance(replies, list) else [replies])
 
 
+def _count(purges: Collection[Purge]) -> int:
+    """As an operator would: the scopes of a write are part of that write."""
+    return sum(purge.kind is not Subject.SCOPE for purge in purges) or min(1, len(purges))
+
+
 class Purges:
     def __init__(
         self, coherence: Coherence, link: Link, shared: SharedTier, clock: Clock, stats: ProcessStats
@@ -35,7 +40,7 @@ class Purges:
     @property
     def pending(self) -> int:
         """How many Redis has yet to hear of."""
-        return len(self._journal.pending)
+        return _count(self._journal.pending)
 
     def invalidate(
         self, resources: Collection[bytes], scopes: Collection[bytes] = ()
@@ -72,7 +77,7 @@ class Purges:
                 else:
                     self._journal.owe(purge)
             if not shared:
-                self._stats.unshared += len(purges)
+                self._stats.unshared += _count(purges)
                 logs.warning_sometimes("a purge or write did not reach Redis, and will when it is back")
             settle(result, shared)
 

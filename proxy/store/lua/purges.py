@@ -42,9 +42,11 @@ return redis.call('PUBLISH', ARGV[3], ARGV[4])
 # tells a log that was lost, and may have held anything, from one that has never been written.
 _SCOPE_LOG = """
 local log, areas, bans = unpack(KEYS)
-local lost = mended('ZCARD', log) == 0 or mended('HLEN', areas) == 0
+local log_exists, floor = mended('ZSCORE', log, ''), tonumber(mended('HGET', areas, ''))
+local lost = not (log_exists and floor)
 local written = mended('ZSCORE', bans, 'w')
 if lost then
+  redis.call('DEL', areas)
   redis.call('HSET', areas, '', written and now or 0)
   redis.call('ZADD', log, 'inf', '') -- so that it is never empty
 end
