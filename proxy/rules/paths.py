@@ -6,7 +6,9 @@ from urllib.parse import quote, urljoin, urlsplit
 
 from proxy.config.addresses import UpstreamUrl
 from proxy.errors import UserError
+from proxy.rules.fields import Fields
 
+AUTHORITY = re.compile(rb"(\[[0-9A-Fa-f:.]+\]|[\w.-]+)(?::([0-9]{1,5}))?")
 _ABSOLUTE = re.compile(r"https?://[^/?#]*", re.IGNORECASE)
 _ESCAPE = re.compile(r"%([0-9A-Fa-f]{2})")
 _UNRESERVED = frozenset(string.ascii_letters + string.digits + "-._~")
@@ -51,7 +53,7 @@ def local_reference(reference: str, upstream: UpstreamUrl) -> str | None:
     if reference.startswith("//"):
         reference = ("https:" if upstream.tls else "http:") + reference
     if match := _ABSOLUTE.match(reference):
-        own = str(upstream).removesuffix(upstream.base)
+        own = upstream.origin
         if match[0].lower() not in (own, f"{own.partition(':')[0]}://{upstream.address}"):
             return None
         reference = origin_form(reference) or "/"
@@ -61,6 +63,15 @@ def local_reference(reference: str, upstream: UpstreamUrl) -> str | None:
     if rest.startswith(("//", "/\\")):
         return "/." + rest  # alone, it would name another host
     return rest if rest.startswith("/") else "/" + rest
+
+
+def depends_on_host(request: Fields, response: Fields) -> bool:
+    """Whether links may have been built from the request's Host, or left unmapped for want of one."""
+    values = b"\n".join(response.values())
+    if b"//" not in values:
+        return False
+    host = request.get(b"host", b"")
+    return b"//" + host in values or not AUTHORITY.fullmatch(host)
 
 
 def typed_target(url: str, upstream: UpstreamUrl) -> str:

@@ -22,8 +22,9 @@ from proxy.metrics import ProcessStats
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.tasks import settle
+from proxy.upstream.binding import Binding
+from proxy.upstream.reader import MOST_HEADER_LINES
 
-MOST_HEADERS = 256
 ONE_WRITE = 16 * 1024  # up to this size, joining a body to its head is cheaper than writing both
 _LINGER = 2.0
 _AFTER_HANG_UP = 1.0
@@ -79,9 +80,9 @@ class Connection(web.RequestHandler):
             auto_decompress=False,
             max_line_size=limit,
             max_field_size=limit,
-            max_headers=MOST_HEADERS,
+            max_headers=MOST_HEADER_LINES,
             read_bufsize=2**16,
-            lingering_time=_LINGER,
+            lingering_time=context.settings.client_timeout,  # many read no answer until they have sent all
         )
         self.context = context
         self.address = b""
@@ -93,6 +94,7 @@ class Connection(web.RequestHandler):
         self.ending = False  # no further request will be answered
         self.draining = False  # the process is stopping, so the next answer is the last
         self.hung_up = False
+        self.binding: Binding | None = None  # once it has logged in by NTLM or Negotiate
         self.body: StreamReader | None = None  # of the request being handled
         self.read_ahead: tuple[object, Request] | None = None  # by the lane, with its raw headers
         self.writable: asyncio.Future[None] | None = None  # set while the client is behind
@@ -109,6 +111,8 @@ class Connection(web.RequestHandler):
     def connection_lost(self, exc: BaseException | None) -> None:
         self.ending, self.body = True, None
         self.context.closed(self)
+        if self.binding is not None:
+            self.binding.end()
         settle(self.writable, None)
         super().connection_lost(exc)
 
@@ -159,6 +163,16 @@ class Connection(web.RequestHandler):
             self.socket.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
             self.socket.abort()
 
+    def bind(self) -> None:
+        if self.binding is None:
+            self.binding = Binding(self._end_with_upstream)
+
+    def _end_with_upstream(self) -> None:
+        """The login is gone. A request that is queued is dropped, as it would be by the upstream."""
+        self.ending = True
+        if not self.busy:
+            self.socket.close()
+
     def begin(self, body: StreamReader | None) -> None:
         self.busy, self.in_head, self.deadline, self.body = True, False, math.inf, body
         self.queued = max(0, self.queued - 1)
@@ -169,6 +183,8 @@ class Connection(web.RequestHandler):
             self.body = None
         if not keep_alive or (self.hung_up and not self.queued):
             self.ending = True
+        if self.ending and self.body is not None and not self.socket.is_closing():
+            self.socket.write_eof()  # the rest of the body is read and dropped, but the answer is over
         return CLOSE if self.ending else KEEP
 
     def refuse(self, reason: Reason) -> None:

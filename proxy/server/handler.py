@@ -21,6 +21,7 @@ from proxy.rules.request import Request
 from proxy.server import tunnel
 from proxy.server.access import AccessLog
 from proxy.server.connection import ClientError, Connection
+from proxy.upstream.binding import logs_in_connection
 from proxy.upstream.client import Client
 from proxy.upstream.connection import Exchange, UpstreamError
 
@@ -76,6 +77,9 @@ class Handler:
         began, request, keep_alive = context.now(), None, message.keep_alive
         try:
             request, client = await self._read()
+            if connection.binding is not None or logs_in_connection(request.fields):
+                connection.bind()
+                request.bypass, client.binding = request.bypass or Reason.CREDENTIALS, connection.binding
             if "Upgrade" in message.headers and tunnel.is_asked_for(message):
                 reply = await self._engine.upgrade(request, client, tunnel.UPGRADE)
             else:
@@ -186,9 +190,10 @@ class Handler:
                 head, chunked = head + b"Transfer-Encoding: chunked\r\n", True
             else:
                 keep_alive = False
-        if (connection.draining and not connection.queued) or (
-            connection.body and not connection.body.is_eof()
-        ):
+        if connection.ending or (connection.draining and not connection.queued):
+            keep_alive = False
+        # A login needs its connection to last, so there the upstream is sent the rest of the body.
+        if connection.body and not connection.body.is_eof() and connection.binding is None:
             keep_alive = False
         if not keep_alive:
             head += b"Connection: close\r\n"

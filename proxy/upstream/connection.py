@@ -1,4 +1,4 @@
-"""One HTTP/1.1 connection to the upstream, parsed by httptools.
+"""One HTTP/1.1 connection to the upstream, and the exchanges that it carries one after another.
 
 aiohttp's client is not used because it cannot be made transparent: it drops header bytes that are
 not UTF-8 and a bare `?`, swallows interim responses, resends requests, and takes a reset for the end
@@ -6,20 +6,21 @@ of a body.
 """
 
 import asyncio
-import re
+import socket
 from collections.abc import AsyncIterator, Callable
-from typing import cast
+from dataclasses import dataclass
 
-import httptools
-
-from proxy.rules.fields import Fields, Headers, end_to_end, index
+from proxy.rules.fields import Fields, Headers
 from proxy.rules.reasons import Reason
 from proxy.tasks import settle
+from proxy.upstream.channel import Channel
+from proxy.upstream.reader import MalformedResponse, ResponseReader
+from proxy.upstream.tls import TlsSession
 
 Interim = Callable[[int, bytes, Headers], None]
 
 _HIGH_WATER = 256 * 1024
-_CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
+_CONTINUE_SECONDS = 1.0  # then the body is sent all the same, as curl does
 
 
 class UpstreamError(Exception):
@@ -28,32 +29,60 @@ class UpstreamError(Exception):
         self.reason = reason
 
 
+@dataclass(slots=True)
+class Upload:
+    """A request's body that is still arriving from the client."""
+
+    parts: AsyncIterator[bytes]
+    chunked: bool
+    expects_continue: bool
+
+
 class Exchange:
     """One request and its response. It gives its connection back at the body's end, or when closed."""
 
-    def __init__(self, connection: "Connection", to_head: bool, interim: Interim | None) -> None:
+    __slots__ = (
+        "_buffered",
+        "_error",
+        "_failure",
+        "_has_body",
+        "_interim",
+        "_parts",
+        "_waiter",
+        "connection",
+        "done",
+        "fields",
+        "framed",
+        "headers",
+        "method",
+        "phrase",
+        "reader",
+        "status",
+        "timeout",
+    )
+
+    def __init__(
+        self, connection: "Connection", method: str, has_body: bool, interim: Interim | None
+    ) -> None:
         self.status = 0  # until the head has arrived
         self.phrase = b""
-        self.headers: Headers = []  # end-to-end
+        self.headers: Headers = ()  # end-to-end
         self.fields: Fields = {}
-        self.upgrade = b""
         self.framed = True  # False if only the connection's end ends the body
-        self.done = False
-        self.heard = 0  # bytes
+        self.done = False  # the whole body has arrived; one that may have been cut raises instead
         self.timeout: float | None = connection.timeout
         self.connection = connection
-        self.reusable = False
-        self._to_head, self._interim = to_head, interim
-        self._lines: list[tuple[bytes, bytes]] = []
-        self._chunks: list[bytes] = []
+        self.reader = ResponseReader(method == "HEAD", connection.head_limit)
+        self.method, self._has_body, self._interim = method, has_body, interim
+        self._parts: list[bytes] = []
         self._buffered = 0
         self._failure: Reason | None = None
         self._error: BaseException | None = None  # until raised: its traceback would then make a cycle
         self._waiter: asyncio.Future[None] | None = None
-        self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
-        self._parser.set_dangerous_leniencies(
-            lenient_optional_cr_before_lf=True, lenient_spaces_after_chunk_size=True
-        )
+
+    @property
+    def upgrade(self) -> bytes:
+        return self.reader.hop_fields.get(b"upgrade", b"").partition(b"\n")[0]
 
     async def head(self) -> None:
         while not self.status:
@@ -61,15 +90,15 @@ class Exchange:
 
     def take(self) -> bytes:
         """Whatever has arrived of the body."""
-        data = b"".join(self._chunks)
+        data = b"".join(self._parts)
         if self._buffered > _HIGH_WATER and self.connection.exchange is self:
-            self.connection.transport.resume_reading()
-        self._chunks, self._buffered = [], 0
+            self.connection.resume()
+        self._parts, self._buffered = [], 0
         return data
 
     async def read(self) -> bytes:
         """The next part of the body; empty at its end."""
-        while not self._chunks and not self.done:
+        while not self._parts and not self.done:
             await self._more()
         return self.take()
 
@@ -88,111 +117,195 @@ class Exchange:
             self.connection.expect_within(self.timeout)
         await self._waiter
 
+    # What its connection calls.
+
     @property
     def awaited(self) -> bool:
         return bool(self.timeout) and self._waiter is not None and not self._waiter.done()
 
-    def fail(self, error: BaseException) -> None:
-        if self._failure is None and not self.done:
-            self._failure = error.reason if isinstance(error, UpstreamError) else Reason.UPSTREAM_BROKEN
-            self._error, self.reusable = error, False
-            self._end()
+    def feed(self, data: bytes) -> None:
+        reader, fault = self.reader, None
+        try:
+            reader.feed(data)
+        except MalformedResponse as error:
+            fault = str(error)
+        if reader.interims:
+            self._pass_interims()
+        if reader.status and not self.status:
+            self.status, self.phrase, self.framed = reader.status, reader.phrase, reader.framed
+            self.headers, self.fields = reader.headers, reader.fields
+        if reader.body:
+            self._parts.append(part := b"".join(reader.body))
+            reader.body.clear()
+            self._buffered += len(part)
+        if fault is not None:
+            self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, fault))
+        elif reader.complete and not self._is_upload_wanted():
+            self.succeed()
+        else:
+            if self._buffered > _HIGH_WATER:
+                self.connection.pause()
+            settle(self._waiter, None)  # also within a head: the upstream is not silent
 
-    def _end(self) -> None:
-        self._parser = None
-        self.connection.finish(self)
+    def _pass_interims(self) -> None:
+        for interim in self.reader.interims:
+            if interim.status == 100:
+                self.connection.continue_upload()
+            elif self._interim is not None:
+                self._interim(*interim)
+        self.reader.interims.clear()
+
+    def _is_upload_wanted(self) -> bool:
+        """An answer that comes early ends the upload only if it is a refusal (RFC 9112 §9.5)."""
+        connection = self.connection
+        return connection.uploading and (self.status < 300 or (connection.bound and self.reader.persistent))
+
+    def _is_body_read(self) -> bool:
+        """A body that the upstream left unread would pass for the start of another client's request.
+
+        Many servers overlook the body of a request that they refuse, or whose method needs none.
+        """
+        return self.status < 300 and self.method not in ("GET", "HEAD", "OPTIONS", "TRACE", "DELETE")
+
+    def succeed(self) -> None:
+        self.done = True
+        is_clean = not self._has_body or self.connection.bound or self._is_body_read()
+        self._end(self.reader.persistent and is_clean)
+
+    def fail(self, error: BaseException) -> None:
+        if self._failure is not None or self.done:
+            return
+        if self.reader.complete:  # only the upload was left, and the answer stands
+            self.done = True
+        else:
+            self._failure = error.reason if isinstance(error, UpstreamError) else Reason.UPSTREAM_BROKEN
+            self._error = error
+        self._end(reusable=False)
+
+    def lost(self, fault: str | None) -> None:
+        # What follows a 101 has framing of its own.
+        if not self.framed and (fault is None or self.status == 101):
+            self.succeed()
+        else:
+            self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, fault or "the connection ended too soon"))
+
+    def _end(self, reusable: bool) -> None:
+        self._interim = None
+        self.connection.finish(self, reusable)
         settle(self._waiter, None)
 
-    def feed(self, data: bytes) -> None:
-        self.heard += len(data)
-        try:
-            if self._parser is None:
-                self.on_body(data)
-            else:
-                self._parser.feed_data(data)
-        except httptools.HttpParserUpgrade as upgrade:
-            self._parser = None
-            self.on_body(data[upgrade.args[0] :])
-        except httptools.HttpParserError as error:
-            self.reusable = False
-            self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, str(error.__context__ or error)))
-        if self.done:
-            self._end()
-        elif not self.status and self.heard > self.connection.head_limit:
-            self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, "the head is larger than max_header_size"))
-        elif self.status:
-            settle(self._waiter, None)
 
-    def lost(self, error: BaseException | None) -> None:
-        if self.status and not self.framed and error is None:
-            self.done = True
-            self._end()
-        else:
-            self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, "the connection ended before the response did"))
-
-    # The parser's callbacks.
-
-    def on_message_begin(self) -> None:
-        if self.done:
-            raise ValueError("bytes follow the response")
-        self.phrase, self._lines = b"", []
-
-    def on_status(self, phrase: bytes) -> None:
-        self.phrase += phrase
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        if not self.status:  # trailers are dropped
-            self._lines.append((name, value.rstrip(b" \t")))
-
-    def on_headers_complete(self) -> None:
-        assert self._parser is not None
-        status, fields = self._parser.get_status_code(), index(self._lines)
-        if self.heard > self.connection.head_limit < sum(len(n) + len(v) + 4 for n, v in self._lines):
-            raise ValueError("the head is larger than max_header_size")
-        if not 100 <= status <= 999 or _CONTROL.search(self.phrase):
-            raise ValueError("the status line is malformed")
-        if fields.get(b"transfer-encoding", b"chunked").lower() != b"chunked":
-            raise ValueError("the transfer coding is not chunked")
-        self.headers, self.fields = end_to_end(self._lines, fields)
-        if status < 200 and status != 101:
-            if self._interim is not None and status != 100:
-                self._interim(status, self.phrase, self.headers)
-            return
-        self.status, self.reusable = status, self._parser.should_keep_alive()
-        if status == 101:
-            self.upgrade, self.framed, self.reusable = fields.get(b"upgrade", b""), False, False
-        elif self._to_head or status in (204, 304):
-            self.done = True
-        else:
-            self.framed = b"content-length" in fields or b"transfer-encoding" in fields
-
-    def on_body(self, data: bytes) -> None:
-        if self.done:
-            self.reusable = False
-        elif data:
-            self._chunks.append(data)
-            self._buffered += len(data)
-            if self._buffered > _HIGH_WATER:
-                self.connection.transport.pause_reading()
-
-    def on_message_complete(self) -> None:
-        self.done = self.status >= 200
-
-
-class Connection(asyncio.Protocol):
+class Connection(Channel):
     def __init__(
-        self, head_limit: int, timeout: float, on_finish: Callable[["Connection", bool], None]
+        self,
+        sock: socket.socket,
+        tls: TlsSession | None,
+        head_limit: int,
+        timeout: float,
+        on_finish: Callable[["Connection", Exchange], None],
     ) -> None:
+        super().__init__(sock, tls)
         self.head_limit, self.timeout = head_limit, timeout
-        self.loop = asyncio.get_running_loop()
         self.exchange: Exchange | None = None
-        self.idle_since = 0.0
-        self._awaits_client = False
+        self.bound = False  # it serves one client's connection, and no other
+        self.persistent = True  # False: it closes after its exchange
+        self.fault: str | None = None  # with which the upstream ended it
+        self.on_close: Callable[[], None] | None = None
+        self._on_finish = on_finish
         self._due = 0.0
         self._timer: asyncio.TimerHandle | None = None
-        self._on_finish = on_finish
         self._upload: asyncio.Task[None] | None = None
-        self._writable: asyncio.Future[None] | None = None
+        self._awaits_client = False
+        self._go_ahead: asyncio.Future[None] | None = None  # set while the upload waits for 100 Continue
+
+        # The pool's.
+        self.reused = False
+        self.generation = 0
+        self.retires_at = self.idle_since = self.idle_until = 0.0
+
+    def begin(
+        self, method: str, message: bytes, has_body: bool, upload: Upload | None, interim: Interim | None
+    ) -> Exchange:
+        self.exchange = exchange = Exchange(self, method, has_body, interim)
+        self.write(message)
+        if upload is not None:  # beside the response, which may begin before the body has been sent
+            self._go_ahead = self.loop.create_future() if upload.expects_continue else None
+            self._upload = self.loop.create_task(self._send_body(upload))
+        return exchange
+
+    def finish(self, exchange: Exchange, reusable: bool) -> None:
+        upload, self.exchange, self._upload = self._upload, None, None
+        if upload is not None:
+            upload.cancel()
+        if reusable and self.persistent and upload is None:
+            self.resume()
+        else:
+            self.close()
+        self._on_finish(self, exchange)
+
+    def close_when_idle(self) -> None:
+        self.persistent = False
+        if self.exchange is None:
+            self.close()
+
+    def close(self) -> None:
+        super().close()
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        on_close, self.on_close = self.on_close, None
+        if on_close is not None:
+            on_close()
+
+    def received(self, data: bytes) -> None:
+        if self.exchange is None:
+            self.close()  # these bytes would pass for the next response
+        else:
+            self.exchange.feed(data)
+
+    def ended(self, fault: str | None) -> None:
+        self.fault = fault
+        self.close()
+        if self.exchange is not None:
+            self.exchange.lost(fault)
+
+    # Sending a body.
+
+    @property
+    def uploading(self) -> bool:
+        return self._upload is not None and self._go_ahead is None
+
+    def continue_upload(self) -> None:
+        settle(self._go_ahead, None)
+        self._go_ahead = None
+
+    async def send(self, data: bytes) -> None:
+        self.write(data)
+        self._due = self.loop.time() + self.timeout
+        await self.drained()
+
+    async def _send_body(self, upload: Upload) -> None:
+        try:
+            self._awaits_client = True
+            if self._go_ahead is not None:
+                await asyncio.wait([self._go_ahead], timeout=_CONTINUE_SECONDS)
+                self._go_ahead = None
+            async for part in upload.parts:
+                self._awaits_client = False
+                await self.send(b"%x\r\n%b\r\n" % (len(part), part) if upload.chunked else part)
+                self._awaits_client = True
+            self._awaits_client = False
+        except Exception as error:
+            if self.exchange is not None:
+                self.exchange.fail(error)
+            return
+        await self.send(b"0\r\n\r\n" if upload.chunked else b"")
+        await self.flushed()  # if the answer has come already, the connection may be closed next
+        self._upload = None
+        if self.exchange is not None and self.exchange.reader.complete:
+            self.exchange.succeed()
+
+    # The timeout.
 
     def expect_within(self, seconds: float) -> None:
         """One timer serves many requests: when it rings early, it is set again."""
@@ -209,70 +322,3 @@ class Connection(asyncio.Protocol):
             self.expect_within(left)
         else:
             exchange.fail(UpstreamError(Reason.UPSTREAM_TIMEOUT))
-
-    async def send(self, data: bytes) -> None:
-        self.transport.write(data)
-        self._due = self.loop.time() + self.timeout
-        if self._writable is not None:
-            await self._writable
-
-    def begin(self, request: bytes, to_head: bool, interim: Interim | None) -> Exchange:
-        self.exchange = Exchange(self, to_head, interim)
-        self.transport.write(request)
-        return self.exchange
-
-    def upload(self, body: AsyncIterator[bytes], chunked: bool) -> None:
-        """Runs beside the response, which may begin before the body has been sent."""
-        self._upload = self.loop.create_task(self._send_body(body, chunked))
-
-    async def _send_body(self, body: AsyncIterator[bytes], chunked: bool) -> None:
-        try:
-            self._awaits_client = True
-            async for part in body:
-                self._awaits_client = False
-                if self.transport.is_closing():
-                    return
-                await self.send(b"%x\r\n%b\r\n" % (len(part), part) if chunked else part)
-                self._awaits_client = True
-            if chunked:
-                self.transport.write(b"0\r\n\r\n")
-            self._awaits_client, self._upload = False, None
-        except Exception as error:
-            if self.exchange is not None:
-                self.exchange.fail(error)
-
-    def finish(self, exchange: Exchange) -> None:
-        if self.exchange is not exchange:
-            return
-        self.exchange = None
-        reusable = exchange.reusable and self._upload is None and not self.transport.is_closing()
-        if reusable:
-            self.transport.resume_reading()
-        else:
-            self.transport.abort()
-            upload, self._upload = self._upload, None
-            if upload is not None:
-                upload.cancel()
-        self._on_finish(self, reusable)
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
-
-    def data_received(self, data: bytes) -> None:
-        if self.exchange is None:
-            self.transport.abort()  # these bytes would pass for the next response
-        else:
-            self.exchange.feed(data)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        if self.exchange is not None:
-            self.exchange.lost(exc)
-
-    def pause_writing(self) -> None:
-        self._writable = self.loop.create_future()
-
-    def resume_writing(self) -> None:
-        settle(self._writable, None)
-        self._writable = None

@@ -1,0 +1,127 @@
+"""A byte stream to the upstream, in clear or TLS, that loses nothing at its end and knows how it ended."""
+
+import asyncio
+import select
+import socket
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from typing import cast
+
+from proxy.tasks import settle
+from proxy.upstream.tls import TlsSession
+
+_READ_SIZE = 256 * 1024
+
+
+class Channel(asyncio.Protocol, ABC):
+    def __init__(self, sock: socket.socket, tls: TlsSession | None) -> None:
+        self.closed = False
+        self.loop = asyncio.get_running_loop()
+        self._socket, self._tls = sock, tls
+        self._poller = select.poll()
+        self._poller.register(sock, select.POLLIN)
+        self._paused = False
+        self._writable: asyncio.Future[None] | None = None  # set while the upstream is behind
+
+    @abstractmethod
+    def received(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    def ended(self, fault: str | None) -> None:
+        """The upstream has ended the stream; with no `fault`, in a way that shows that nothing is missing."""
+
+    async def open(self) -> None:
+        """Hands the socket over to the event loop."""
+        is_unix = self._socket.family == socket.AF_UNIX
+        attach = self.loop.create_unix_connection if is_unix else self.loop.create_connection
+        await attach(lambda: self, sock=self._socket)
+
+    def is_quiet(self) -> bool:
+        """Asks the kernel, since a busy event loop may not yet have seen a close or stray bytes."""
+        return not (self.closed or self._transport.is_closing() or self._poller.poll(0))
+
+    def write(self, data: bytes) -> None:
+        if data and not self._transport.is_closing():
+            self._transport.write(data if self._tls is None else self._tls.encrypt(data))
+
+    async def drained(self) -> None:
+        if self._writable is not None:
+            await asyncio.shield(self._writable)
+
+    async def flushed(self) -> None:
+        """Until the kernel has every byte."""
+        if not self._transport.is_closing() and self._transport.get_write_buffer_size():
+            self._transport.set_write_buffer_limits(0)
+            await self.drained()
+            if not self._transport.is_closing():
+                self._transport.set_write_buffer_limits()
+
+    def pause(self) -> None:
+        if not self._paused and not self._transport.is_closing():
+            self._paused = True
+            self._transport.pause_reading()
+
+    def resume(self) -> None:
+        if self._paused and not self._transport.is_closing():
+            self._paused = False
+            self._transport.resume_reading()
+
+    def close(self) -> None:
+        """What has yet to be sent is dropped."""
+        if self.closed:
+            return
+        self.closed = True
+        self.resume_writing()
+        if self._transport.is_closing():
+            return
+        if self._tls is not None and not self._transport.get_write_buffer_size():
+            with suppress(OSError):  # past the transport, which drops it if aborted, and may linger if closed
+                self._socket.send(self._tls.farewell())
+        self._transport.abort()
+
+    def _end(self, fault: str | None) -> None:
+        """The event loop's word for how the stream ended is not enough, so the socket is read to its end.
+
+        After a failed write, the loop reads no more, though the answer that explains the failure (a 413, say)
+        may be waiting. And libuv reports a reset that arrives together with data as an orderly end.
+        """
+        try:
+            while not self.closed and (data := self._socket.recv(_READ_SIZE)):
+                self.data_received(data)
+        except OSError as error:
+            fault = fault or str(error)
+        if not self.closed:
+            if fault is None and self._tls is not None:
+                fault = "TLS ended without close_notify"  # RFC 9112 §9.8
+            self.ended(fault)
+
+    # The event loop's callbacks.
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        tls = self._tls
+        if tls is None:
+            self.received(data)
+            return
+        data = tls.decrypt(data)
+        if (reply := tls.output()) and not self._transport.is_closing():
+            self._transport.write(reply)
+        if data:
+            self.received(data)
+        if (tls.notified or tls.error) and not self.closed:
+            self.ended(tls.error)
+
+    def eof_received(self) -> None:
+        self._end(None)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._end(str(exc or "the connection was lost"))
+
+    def pause_writing(self) -> None:
+        self._writable = self.loop.create_future()
+
+    def resume_writing(self) -> None:
+        settle(self._writable, None)
+        self._writable = None
