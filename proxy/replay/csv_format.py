@@ -13,6 +13,7 @@ from proxy.replay.records import assembler
 from proxy.replay.rows import Cells, LineError
 
 _DELIMITERS = ",;\t|"
+_MOST_PREAMBLE = 50  # lines of titles and notes above the header
 _SAMPLE_ROWS = 100
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
@@ -27,6 +28,8 @@ class CsvFormat:
 
     @classmethod
     def starting_at(cls, head: Sequence[str], index: int, stated: Mapping[str, str]) -> Self | None:
+        if index > _MOST_PREAMBLE:
+            return None
         missing = None
         for delimiter in _DELIMITERS:
             header = [plain_name(cell) for cell in _cells(head[index], delimiter)]
@@ -61,8 +64,8 @@ class CsvFormat:
                     values = pick(cells)
                 except IndexError:
                     values = None
-                # Nearly every row starts with a digit or a slash, and is spared the search for filler.
-                if not (values and "/" <= cells[0][:1] <= "9") and _is_filler(cells, header):
+                has_time = values and values[0][:1].isdigit()
+                if not has_time and _is_filler(cells, header):
                     continue
                 if values is None:
                     raise LineError(

@@ -13,6 +13,8 @@ from proxy.replay.rows import Cells, LineError
 
 DEEPEST = 1024  # levels of nesting: orjson's own limit
 _DEEPEST_NAME = 8
+_OPTIONAL = ("method", "status")
+_ACCESS_LOG = (*OWN, "route", "result", "reason")  # the fields by which bestby's own is known
 _PADDING = " \t\n\x1a\x1e\ufeff\xa0"
 
 Path = tuple[str, ...]
@@ -24,7 +26,7 @@ class JsonFormat:
     names: Collection[str]
     paths: list[Path]  # of the fields
     first_line: int
-    is_access_log_of_bestby: bool
+    unseen: list[str]  # parts that the head lacks, and that a later write or error may still bring
     name: str = "JSON Lines"
 
     @classmethod
@@ -43,13 +45,15 @@ class JsonFormat:
                 if not isinstance(value, dict) or name in OWN or name in stated.values():
                     samples.setdefault(name, []).append(_text(value, number))
         fields = choose(samples, stated)
-        is_own = all(name in samples for name in (*OWN, "route", "result", "reason"))
-        return cls(fields, set(samples), [paths[name] for name in fields.values()], index + 1, is_own)
+        unseen = [part for part in _OPTIONAL if part not in {*fields, *samples, *stated}]
+        return cls(fields, set(samples), [paths[name] for name in fields.values()], index + 1, unseen)
 
     def read(self, lines: Iterator[str]) -> Iterator[Cells | int]:
         """A log that was made for replay must be sound. A server's may hold its other messages too."""
-        is_strict = all(self.fields.get(name) == name for name in OWN) and not self.is_access_log_of_bestby
-        assemble, paths = assembler(self.fields), self.paths
+        is_bestbys = all(name in self.names for name in _ACCESS_LOG)
+        is_strict = all(self.fields.get(name) == name for name in OWN) and not is_bestbys
+        fields, paths, unseen = dict(self.fields), self.paths, self.unseen
+        assemble = assembler(fields)
         for number, line in enumerate(lines, 1):
             record = _object(line, number)
             if record is None:
@@ -58,23 +62,25 @@ class JsonFormat:
                 if line.strip(_PADDING):
                     yield number
                 continue
+            if unseen and not record.keys().isdisjoint(unseen):
+                fields.update(zip(unseen, unseen, strict=True))
+                assemble, paths, unseen = assembler(fields), [*paths, *((part,) for part in unseen)], []
             values = [_at(record, path) for path in paths]
             if is_strict and None in values:
-                values = self._in_any_case(record, number)
-            texts = [value if type(value) is str else _text(value, number) for value in values]
-            cells = assemble(number, texts)
-            if self.is_access_log_of_bestby and isinstance(cells, tuple) and cells[5]:
+                named = _in_any_case(record, number)
+                values = [named.get(name, value) for name, value in zip(fields.values(), values, strict=True)]
+            cells = assemble(number, [each if type(each) is str else _text(each, number) for each in values])
+            if is_bestbys and record.get("version") and isinstance(cells, tuple):
                 cells = (*cells[:3], "GET", *cells[4:])  # shadow mode gives a POST a version if it is a read
             yield cells
 
-    def _in_any_case(self, record: dict[str, Any], number: int) -> list[object]:
-        named = {plain_name(name): value for name, value in record.items()}
-        # A write or an error needs no version.
-        needed = OWN[:2] if "method" in self.fields or "status" in self.fields else OWN
-        if missing := [name for name in needed if name not in named]:
-            raise LineError(number, f"no {missing[0]} field; mend or delete the line")
-        names = self.fields.values()
-        return [named.get(name, _at(record, path)) for name, path in zip(names, self.paths, strict=True)]
+
+def _in_any_case(record: dict[str, Any], number: int) -> dict[str, object]:
+    named = {plain_name(name): value for name, value in record.items()}
+    needed = OWN if named.keys().isdisjoint(_OPTIONAL) else OWN[:2]  # a write or an error needs no version
+    if missing := [name for name in needed if name not in named]:
+        raise LineError(number, f"no {missing[0]} field; mend or delete the line")
+    return named
 
 
 def unwrapped(lines: Iterator[str]) -> Iterator[str]:

@@ -1,7 +1,8 @@
 """Puts each row to the live proxy's rules, once for all the caches that will be tried on it."""
 
+import re
 import tempfile
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,12 +10,14 @@ from typing import NamedTuple
 from proxy.config import Settings
 from proxy.replay.rows import Row
 from proxy.replay.tape import BUSY, PASSED, Tape, TapedRoute
+from proxy.replay.writes import Scope, Writes, scopes_written
 from proxy.rules.keys import normal_target
 from proxy.rules.paths import origin_form
 from proxy.rules.request import Request, RequestReader
 from proxy.rules.routes import Route, Router
 from proxy.rules.storing import Terms, is_error, judge
 
+_HOST = re.compile(r"https?://([^/?#]*)", re.IGNORECASE)
 _REMEMBERED = 100_000  # treatments
 _WHOLE = {206: 200, 304: 200}  # a cache fetches the whole response, and makes these from it
 
@@ -23,8 +26,11 @@ _WHOLE = {206: 200, 304: 200}  # a cache fetches the whole response, and makes t
 class _Key:
     number: int
     route: TapedRoute
-    scopes: tuple[Hashable, ...]  # a write to any of them expires it
+    host: str
+    target: str
     writes_seen: int
+    shapes_seen: int = -1
+    scopes: tuple[Scope, ...] = ()  # a write to any of them expires it
     requests: int = 0
     status: int = 0
     content: str | None = None  # None until a row shows it
@@ -37,7 +43,7 @@ class _Key:
 class _Treatment(NamedTuple):
     route: TapedRoute
     key: _Key | None  # None if it goes upstream whatever is stored
-    expires: tuple[Hashable, ...] = ()
+    expires: tuple[Scope, ...] = ()
 
 
 @contextmanager
@@ -55,11 +61,10 @@ class _Recorder:
         self._routes: dict[str, TapedRoute] = {}
         self._keys: dict[str, _Key] = {}
         self._treatments: dict[tuple[str, str, int, bool], _Treatment] = {}
-        self._writes = 0
-        self._last_writes: dict[Hashable, int] = {}  # by scope
+        self._writes = Writes()
 
     def record(self, rows: Iterable[Row]) -> None:
-        tape, treatments = self._tape, self._treatments
+        tape, treatments, writes = self._tape, self._treatments, self._writes
         first, now = None, 0.0
         for now, target, content, method, status in rows:
             if first is None:
@@ -69,11 +74,10 @@ class _Recorder:
             route.requests += 1
             if key is None:
                 if expires:
-                    self._writes += 1
-                    self._last_writes.update(dict.fromkeys(expires, self._writes))
+                    writes.add(expires)
                 tape.add((now, PASSED, 0, True, now, route.number))
                 continue
-            void = key.writes_seen != self._writes and self._was_written(key)
+            void = key.writes_seen != writes.count and self._was_written(key)
             if content != key.content or status != key.status or void:
                 self._note_content(key, _WHOLE.get(status, status), content, void, now)
             route.reads += 1
@@ -86,8 +90,12 @@ class _Recorder:
         tape.busy = {key.number: 2 * key.route.settings.budget * key.requests for key in busy}
 
     def _was_written(self, key: _Key) -> bool:
-        seen, key.writes_seen = key.writes_seen, self._writes
-        return any(self._last_writes.get(scope, 0) > seen for scope in key.scopes)
+        """Since the key's last request."""
+        writes = self._writes
+        if key.shapes_seen != writes.shapes:
+            key.shapes_seen, key.scopes = writes.shapes, writes.scopes_of(key.host, key.target)
+        seen, key.writes_seen = key.writes_seen, writes.count
+        return writes.since(seen, key.scopes)
 
     def _note_content(self, key: _Key, status: int, content: str | None, void: bool, now: float) -> None:
         """A row that shows no content has that of the row before; or, after a write, of the row after."""
@@ -112,20 +120,19 @@ class _Recorder:
         local = origin_form(target) or "/" + target
         request = self._reader.read(method, local, [])
         route = self._route(request.url.route)
-        origin = target.removesuffix(local)  # whole URLs keep their host: a log may cover several upstreams
-        self._tape.hosts.add(origin.partition("://")[2])
+        # Whole URLs keep their host: a log may cover several upstreams.
+        host = _host_of(target)
+        self._tape.hosts.add(host)
         if has_version and _is_stored(request, _WHOLE.get(status, status)):
             name = normal_target(target, route.settings)
             if name not in self._keys:
-                scopes = ((origin, request.url.target.partition("?")[0]),)
-                self._keys[name] = _Key(len(self._keys) + 1, route, scopes, self._writes)
+                number = len(self._keys) + 1
+                self._keys[name] = _Key(number, route, host, request.url.target, self._writes.count)
             key = self._keys[name]
             key.route = route
             treatment = _Treatment(route, key)
-        elif request.writes and status < 400:  # with no answer, it may have happened all the same
-            treatment = _Treatment(route, None, ((origin, request.url.target.partition("?")[0]),))
         else:
-            treatment = _Treatment(route, None)
+            treatment = _Treatment(route, None, scopes_written(host, request, status))
         if len(self._treatments) >= _REMEMBERED:
             self._treatments.clear()
         self._treatments[target, method, status, has_version] = treatment
@@ -141,6 +148,11 @@ class _Recorder:
             self._routes[route.name] = TapedRoute(len(self._routes), route.name, route.settings)
             self._tape.routes.append(self._routes[route.name])
         return self._routes[route.name]
+
+
+def _host_of(target: str) -> str:
+    match = _HOST.match(target)
+    return match[1] if match else ""
 
 
 def _is_stored(request: Request, status: int) -> bool:

@@ -92,6 +92,12 @@ def test_a_status_column_that_means_something_else_is_left_out(log_of):
     assert log.notes() == ["The field status does not hold an HTTP status, so 200 was assumed."]
 
 
+def test_a_method_that_only_the_writes_have_is_found_however_late(log_of):
+    read = '{"time": 1, "key": "/a", "version": "x"}\n'
+    rows = list(log_of(read * 1500 + '{"time": 1, "key": "/a", "method": "put"}\n' + read))
+    assert rows[-2:] == [Row(1, "/a", "", "PUT"), Row(1, "/a", "x")]
+
+
 def test_only_a_whole_response_has_a_size_of_its_own(log_of):
     cases = [("HEAD", 200, 0), ("GET", 304, 0), ("GET", 206, 9), ("GET", 204, "-"), ("PUT", 499, 0)]
     log = log_of("".join(combined(f"{m} /a HTTP/1.1", *rest) for m, *rest in [*cases, ("GET", 200, "-")]))

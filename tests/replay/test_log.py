@@ -36,6 +36,10 @@ def test_logs_as_people_save_them(log_of, text):
     assert list(log_of(text)) == ROWS
 
 
+def test_a_version_may_start_as_a_comment_does(log_of):
+    assert list(log_of("version,time,key\n#7,60,/a\n# a,b,c\n")) == [Row(60, "/a", "#7")]
+
+
 def test_a_legacy_code_page_keeps_keys_apart(log_of):
     assert list(log_of(JSON.encode("cp1252"))) == ROWS
     rows = list(log_of("time,key,version\n1,/é,x\n2,/è,x\n3,/é,x\n".encode("cp1252")))

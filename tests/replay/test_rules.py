@@ -35,13 +35,41 @@ def test_a_change_that_a_write_made_is_never_served_stale(log, replay):
         ("DELETE", 204, True),
         ("POST", 303, True),
         ("PUT", NO_ANSWER, True),
-        ("PUT", 409, False),
+        ("PUT", 409, True),
+        ("PUT", 504, True),
+        ("PUT", 403, False),
+        ("PUT", 503, False),
         ("OPTIONS", 200, False),
     ],
 )
 def test_which_requests_expire_a_copy(method, status, expires):
     voids = taped([("/a", "x"), ("/a", "", method, status), ("/a", "x"), ("/a", "x")], "void")
     assert voids[2:] == [(expires,), (False,)]
+
+
+@pytest.mark.parametrize(
+    ("target", "expires"),
+    [
+        *(
+            (target, True)
+            for target in ("/items/7?a=1", "/items/7.json", "/items?page=2", "/items/7/parts/1")
+        ),
+        *((target, False) for target in ("/items/8", "/items/70", "/", "http://other.test/items/7")),
+    ],
+)
+def test_a_write_expires_the_paths_around_it(target, expires):
+    rows = [(target, "x"), ("/a/b/c/1", "", "PUT"), (target, "x"), ("/items/7", "", "PUT"), (target, "x")]
+    assert taped(rows, "void")[2::2] == [(False,), (expires,)]
+
+
+@pytest.mark.parametrize(("invalidates", "expired"), [("none", 1), ("['/users/{user}/orders']", 3)])
+def test_a_route_says_what_its_writes_expire(log, replay, tmp_path, invalidates, expired):
+    (config := tmp_path / "c.yaml").write_text(
+        f"routes:\n- path: /orders/{{id}}\n  invalidates: {invalidates}\n"
+    )
+    reads = [(0, target, "x") for target in ("/orders/1", "/orders", "/users/5/orders", "/users/5")]
+    report = replay(log([*reads, (0, "/orders/1", "", "PUT"), *reads]), "--config", config)
+    assert report["best_fixed_ttl"]["upstream_calls"] == 5 + expired
 
 
 def test_the_statuses_and_posts_that_a_route_caches(log, replay, tmp_path):
