@@ -124,7 +124,7 @@ def _check_other_variables(environ: Mapping[str, str], named: Collection[str]) -
         if name in SPECS or variable in named:
             continue
         near = misspelled(name, SPECS)
-        if near and not name.endswith("_port"):  # Compose files often keep a port in such a variable
+        if near and not variable.endswith("_PORT"):  # Compose files often keep a port in such a variable
             raise UserError(f"{variable} is not a setting; did you mean BESTBY_{near.upper()}?")
         other = meant(name, SPECS)
         hint = {"did_you_mean": f"BESTBY_{other.upper()}"} if other else {}

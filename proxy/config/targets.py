@@ -53,7 +53,12 @@ class _Reader:
             self.purge.add("url", text)
 
     def prefix(self, text: str) -> None:
-        if not self._pattern(text, is_prefix=True):
+        if re.search(r"[^/*.]\*$", text):  # a prefix needs no star, so one that ends a word is its own
+            self.purge.add("prefix", text)
+            self.purge.warnings.append(
+                f"the star in the prefix {text} was taken as it is; did you mean {text[:-1]}?"
+            )
+        elif not self._pattern(text, is_prefix=True):
             self.purge.add("prefix", text)
 
     def _pattern(self, text: str, is_prefix: bool) -> bool:

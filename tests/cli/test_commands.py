@@ -9,6 +9,7 @@ import pytest
 
 from proxy import logs
 from proxy.cli.main import COMMANDS, main
+from tests.support.origin import answer
 from tests.support.redis_server import free_port
 
 
@@ -96,6 +97,18 @@ async def test_explain_and_purge(bestby, start, origin):
     ):
         code, _, err = await bestby("purge", "/a/1", *flags)
         assert code == 2 and said in err
+
+
+@pytest.mark.parametrize("target", ["/docs/*", "/docs/**", "/docs/:name", "/*/a", "^/docs/"])
+@pytest.mark.parametrize("routes", [[], [{"path": "/docs/**"}]], ids=["automatic", "configured"])
+async def test_a_pattern_purges_what_it_matches(bestby, start, origin, target, routes):
+    origin.handler = lambda _: answer("x", cache_control="max-age=60")
+    proxy = await start(routes=routes)
+    for path in ("/docs/a", "/docsets/b"):
+        await proxy.get(path)
+    code, _, err = await bestby("purge", target, "--admin", proxy.admin_port)
+    assert (code, err) == (0, "")
+    assert [(await proxy.get(path)).hit for path in ("/docs/a", "/docsets/b")] == [False, True]
 
 
 async def test_a_purge_that_misses_redis_fails(bestby, start):

@@ -56,6 +56,7 @@ def test_targets(kind, text, targets):
     ("kind", "text", "said"),
     [
         ("url", "/a/**/b", "purge /a/*"),
+        ("prefix", "/docs*", "did you mean /docs?"),
         ("tag", "product-*", "no wildcards"),
         ("route", "/products/7", "may belong to /products/{id}"),
     ],
