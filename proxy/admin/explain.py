@@ -64,7 +64,7 @@ class Explainer:
             "key": None if request.bypass else _key(request, cached, self.upstream, self.preserve_host),
             "entry": cached and _entry(route, cached, self.clock),
             "other_variants": others,
-            "advice": [vars(advice) for advice in route.advisor.advice(settings, route.account())],
+            "advice": [vars(advice) for advice in self.routes.report().of(route)],
         }
 
 

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 from aiohttp import web
 
 from proxy.admin.process import Process
+from proxy.advice.report import Report
 from proxy.clock import Clock
 from proxy.config import Mode
 from proxy.engine.routes import Routes, RouteState
@@ -132,7 +133,7 @@ def _reasons(counts: Mapping[str, int]) -> list[Json]:
     return [{"reason": name, "meaning": Reason(name).meaning, "count": count} for name, count in ranked]
 
 
-def _route(state: RouteState, moments: list[Moment]) -> Json:
+def _route(state: RouteState, report: Report, moments: list[Moment]) -> Json:
     settings, stats = state.settings, state.stats
     learned = any(stats.observations) or stats.shadow["hit"]
     return {
@@ -146,7 +147,7 @@ def _route(state: RouteState, moments: list[Moment]) -> Json:
         "ttl_counts": stats.ttls.counts,
         "uncached": _reasons(stats.uncached),
         "failed": _reasons(stats.failures),
-        "advice": [vars(advice) for advice in state.advisor.advice(settings, stats)],
+        "advice": [vars(advice) for advice in report.of(state)],
     }
 
 
@@ -206,8 +207,9 @@ class Status:
         process, store = self._process, self._store
         moments = [*self._history[span], now := self._moment()]
         routes: list[Json] = []
+        report = self._routes.report()
         for state in list(self._routes.states.values()):
-            routes.append(_route(state, moments))
+            routes.append(_route(state, report, moments))
             if len(routes) % _ROUTES_PER_TURN == 0:
                 await asyncio.sleep(0)
         shadowed = any(route["mode"] is Mode.SHADOW for route in routes)

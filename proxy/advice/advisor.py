@@ -1,128 +1,257 @@
-"""Notices settings that would help a route. Nothing here is ever applied; the operator is told."""
+"""Watches one route's calls to the upstream, and says what keeps it from getting hits.
 
-import json
+The engine tells the advisor of every such call. A few become sightings, and the rest cost a comparison
+or two. All the reasoning is done when somebody asks.
+"""
+
 import math
-from collections import Counter
-from dataclasses import dataclass
-from typing import Protocol
+from collections import deque
+from collections.abc import Iterable, Iterator
+from functools import partial
 
-from proxy import logs
-from proxy.advice.volatile import Suspects, differing_paths
-from proxy.config import OriginTtl, RouteSettings
-from proxy.metrics import Result, RouteStats
-from proxy.rules import fingerprint
-from proxy.rules.fields import index, parse
+from proxy.advice import bodies, lifetimes, links, refusals, splitting, writes
+from proxy.advice.bodies import Body, Response
+from proxy.advice.comparisons import Comparisons, Sample
+from proxy.advice.evidence import ENOUGH, TRAFFIC, WORTH_CURING, Evidence
+from proxy.advice.finding import Finding, listed
+from proxy.advice.parts import Part, PartReader, without_echoes
+from proxy.advice.sighting import Lifetime, Miss, Sighting, Tally, client_refuses, cookies_set, lifetime_of
+from proxy.config import Mode, OriginTtl, RouteSettings, Settings
+from proxy.config.patterns import path_template
+from proxy.metrics import RouteStats
+from proxy.rules.directives import response_directives
+from proxy.rules.fields import members
+from proxy.rules.paths import plain_path
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.rules.storing import Terms
-from proxy.rules.templates import OVERFLOW
+from proxy.rules.templates import OVERFLOW, Templates
 
-_ENOUGH = 5
+__all__ = ["LARGEST_COMPARED", "Advisor", "Miss"]
+
+LARGEST_COMPARED = 256 * 1024  # of the bodies that shadow mode keeps for `compared`
+_KEPT = 128  # sightings
+_AT_FIRST = 256
+# After those, sightings come in runs, since two answers can only be compared if little time lay between.
+_RUN = 12
+_SECONDS_BETWEEN_RUNS = 4.0
+_CALLS_BETWEEN_RUNS = 2048
+_MOST_NAMES = 16
 _OVER_BUDGET = 1.2
-LARGEST_COMPARED = 256 * 1024
-_MOST_REMEMBERED = 32
-
-
-@dataclass(frozen=True)
-class Advice:
-    kind: str
-    text: str
-    config: str  # YAML, to go under `routes:`
-
-
-class Sample(Protocol):
-    head: bytes
-    body: bytes
-    fingerprint: bytes
-
-
-def _document(entry: Sample, settings: RouteSettings) -> object:
-    plain = fingerprint.decoded(entry.body, index(parse(entry.head)), LARGEST_COMPARED)
-    parsed = fingerprint.document(plain) if len(plain) <= LARGEST_COMPARED else fingerprint.NOT_JSON
-    return (
-        object() if parsed is fingerprint.NOT_JSON else fingerprint.without_ignored(parsed, settings.ignore)
-    )
+_BODY_NOT_READ = frozenset((Reason.UPGRADE, Reason.STREAM, Reason.TOO_LARGE, Reason.RANGE))
+_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 
 
 class Advisor:
-    def __init__(self, route: str) -> None:
-        self._never_fresh = 0  # responses that the upstream's own headers left with no lifetime
-        self._trusted = 0  # responses that were kept for as long as the upstream said
-        self._route = route
-        self._suspects = Suspects()
-        self._next_comparison = -math.inf
-        self._told: list[str] = []
-        self._variants: dict[bytes, tuple[bytes, set[tuple[bytes, int]]]] = {}
-        self._splitters: Counter[bytes] = Counter()
+    """It holds for one set of route settings, and is replaced when they change."""
 
-    def stored(self, terms: Terms) -> None:
-        if terms.remaining is not None:
-            self._never_fresh += terms.remaining <= 0
-            self._trusted += terms.remaining > 0 and not terms.learned
+    def __init__(self, route: str, stats: RouteStats, began: Tally, process: Settings) -> None:
+        self._route, self._stats, self._process = route, stats, process
+        self._began = began
+        self._since = began  # the counters just before the oldest sighting
+
+        self._sightings: deque[Sighting] = deque()
+        self._reader = PartReader()
+        self._paths: set[int] = set()  # of the latest sightings
+        self._run_left, self._twins_left = _AT_FIRST, 0
+        self._passed_over = 0
+        self._next_run = -math.inf
+
+        self._keys = splitting.KeySample()
+        self._comparisons = Comparisons(route)
+        self._telling: set[Part] = set()  # proven to change the answer, which outlasts the sightings
+        self._stray: links.Stray | None = None
+        self._as_bytes = self._lies = 0
+        self._depended_on: set[str] = set()
+
+    # What the engine tells it.
+
+    def fetched(
+        self, request: Request, response: Response, terms: Terms, fingerprint: bytes, miss: Miss, now: float
+    ) -> None:
+        """A client has waited for a whole answer that could be stored."""
+        if miss is Miss.ABSENT:
+            self._keys.add(request.key(terms.selector))
+        if self._takes(request, now):
+            sighting = self._sight(request, response, miss, terms, now)
+            if len(response.body) > bodies.MOST_READ:
+                sighting.content = hash(fingerprint)
+            body = Body(response.fields)
+            body.add(response.body[: bodies.MOST_READ + 1])
+            self._read(sighting, request, body)
+
+    def refused(self, request: Request, response: Response, reason: Reason, now: float) -> None:
+        """An answer is passed on and not stored. This may put a tap in place of `response.rest`."""
+        if reason is not Reason.MODE and self._takes(request, now):
+            sighting = self._sight(request, response, reason, None, now)
+            has_whole_body = response.status not in (101, 206, 304) and request.method != "HEAD"
+            if has_whole_body and reason not in _BODY_NOT_READ:
+                bodies.when_whole(response, partial(self._read, sighting, request))
 
     def compared(self, old: Sample, new: Sample, settings: RouteSettings, now: float) -> None:
-        if now < self._next_comparison:
-            return
-        if len(self._suspects) >= Suspects.ENOUGH:
-            self._next_comparison = now + 1
-        if old.fingerprint == new.fingerprint:
-            self._suspects.add(frozenset())
-            return
-        try:
-            self._suspects.add(differing_paths(_document(old, settings), _document(new, settings)))
-        except RecursionError:
-            return
-        if (paths := self._suspects.volatile()) and paths != self._told:
-            self._told = paths
-            logs.warning("fields change on every fetch; consider `ignore`", route=self._route, ignore=paths)
+        self._comparisons.add(old, new, settings.ignore, now)
 
-    def new_variant(self, request: Request, entry: Sample) -> None:
-        """Blame the headers that set a new entry apart from a sibling with the same content."""
-        chosen = set(zip(request.selecting[::2], map(hash, request.selecting[1::2]), strict=True))
-        content, earlier = self._variants.pop(request.group, (b"", set()))
-        self._variants[request.group] = (entry.fingerprint, chosen)
-        if len(self._variants) > _MOST_REMEMBERED:
-            del self._variants[next(iter(self._variants))]
-        for name in {name for name, _ in chosen ^ earlier} if content else ():
-            if content != entry.fingerprint:
-                self._splitters.pop(name, None)
-            elif name in self._splitters or len(self._splitters) < _MOST_REMEMBERED:
-                self._splitters[name] += 1
+    def headers_changed(self, names: Iterable[bytes]) -> None:
+        """A comparison found a change in these response headers alone."""
+        self._comparisons.headers_changed(names)
 
-    def advice(self, settings: RouteSettings, stats: RouteStats) -> list[Advice]:
-        found: list[Advice] = []
+    def compared_as_bytes(self) -> None:
+        """A body that is said to be JSON could not be read as that."""
+        self._as_bytes += 1
 
-        def give(kind: str, text: str, name: str, value: str | list[str]) -> None:
-            path = json.dumps("/**" if self._route == OVERFLOW else self._route)
-            setting = value if isinstance(value, str) else json.dumps(value)
-            found.append(Advice(kind, text, f"- path: {path}\n  {name}: {setting}"))
+    def validator_lied(self) -> None:
+        """Other content came under the same ETag or Last-Modified."""
+        self._lies += 1
 
-        if paths := self._suspects.volatile():
-            text = (
-                f"Every fetch differs in {', '.join(paths)}. If clients do not need that current, ignore it."
+    def depends_on(self, names: Iterable[bytes]) -> None:
+        """The answer has turned out to depend on these request headers, which were taken as harmless."""
+        if len(self._depended_on) < _MOST_NAMES:
+            self._depended_on.update(name.decode("latin-1") for name in names)
+
+    def _takes(self, request: Request, now: float) -> bool:
+        if self._run_left:
+            self._run_left -= 1
+            return True
+        self._passed_over += 1
+        if now >= self._next_run or self._passed_over >= _CALLS_BETWEEN_RUNS:
+            self._run_left = self._twins_left = _RUN
+            self._passed_over, self._next_run = 0, now + _SECONDS_BETWEEN_RUNS
+        # Among many paths, a run alone would hardly ever see one twice.
+        elif self._twins_left and hash(request.target.partition("?")[0]) in self._paths:
+            self._twins_left -= 1
+            return True
+        return False
+
+    def _sight(
+        self, request: Request, response: Response, cause: Miss | Reason, terms: Terms | None, now: float
+    ) -> Sighting:
+        fields, path = response.fields, request.target.partition("?")[0]
+        if len(self._paths) >= _KEPT:
+            self._paths.clear()
+            self._reader.forget()
+        self._paths.add(hash(path))
+        keyed = {*members(fields.get(b"vary", b"").lower()), *(terms.selector.vary if terms else ())}
+        if self._process.preserve_host:
+            keyed.add(b"host")
+        parts, values = self._reader.read(request, keyed, strict=terms is None or terms.selector.strict)
+        directives, _ = response_directives(fields)
+        sighting = Sighting(
+            cause=cause,
+            at=now,
+            tally=Tally.of(self._stats),
+            method=request.method if request.method in _METHODS else "of other methods",
+            path=hash(path),
+            template=self._template(path),
+            parts=parts,
+            values=values,
+            client_refuses=client_refuses(request),
+            status=response.status,
+            lifetime=lifetime_of(fields, terms.remaining if terms else None),
+            private=b"private" in directives,
+            no_store=b"no-store" in directives,
+            cookies=cookies_set(request, fields),
+            size=bodies.stated_length(fields) or len(response.body),
+        )
+        self._sightings.append(sighting)
+        if len(self._sightings) > _KEPT:
+            self._since = self._sightings.popleft().tally
+        return sighting
+
+    def _template(self, path: str) -> str:
+        if self._route != OVERFLOW and not self._route.endswith("/**"):
+            return self._route
+        name = Templates(1).name(plain_path(path))
+        return name if self._route == OVERFLOW or path_template(self._route).fullmatch(name) else self._route
+
+    def _read(self, sighting: Sighting, request: Request, body: Body) -> None:
+        text = body.text()
+        sighting.size = max(sighting.size, body.size)
+        sighting.empty, sighting.graphql = bodies.is_empty(text), bodies.is_graphql(text)
+        if sighting.content is None:
+            sighting.content = body.content(
+                sighting.status, without_echoes(text, request), request.settings.ignore
             )
-            give("volatile-field", text, "ignore", [*settings.ignore, *paths])
-        if names := sorted(name.decode() for name, count in self._splitters.items() if count >= _ENOUGH):
+        if sighting.status < 300:  # an error page or a redirect's note is followed by nobody
+            self._stray = links.stray_link(text, request, self._process) or self._stray
+
+    # What it makes of that.
+
+    def findings(self, settings: RouteSettings) -> list[Finding]:
+        if settings.mode is Mode.BYPASS:
+            return []
+        return [*self._about_misses(settings), *self._about_wrong_answers(settings)]
+
+    def _about_misses(self, settings: RouteSettings) -> list[Finding]:
+        volatile = list(self._comparisons.findings())
+        evidence = Evidence(self._sightings, self._since, Tally.of(self._stats))
+        found = [*volatile, *writes.findings(evidence, settings)]
+        if evidence.misses < WORTH_CURING * evidence.requests:
+            return [each for each in found if each.changes]
+
+        found += refusals.incurable(evidence)
+        idle, telling = splitting.idle_parts(evidence, self._telling)
+        if len(self._telling) < _KEPT:
+            self._telling |= telling
+        splits = list(splitting.cures(evidence, idle))
+        obstacles = list(refusals.findings(evidence, settings, self._process, idle))
+        found += [*splits, *obstacles]
+        if not any(each.kind in ("set-cookie", "private") and not each.changes for each in obstacles):
+            found += lifetimes.never_fresh(evidence, settings)
+        if not volatile:
+            found += lifetimes.expiring(evidence, settings, self._comparisons.changed)
+        if not any(each.changes for each in found):
+            found += splitting.explanations(evidence, self._keys, settings, self._process)
+
+        if not evidence.few_hits:
+            return [each for each in found if each.changes]
+        if evidence.failures >= max(ENOUGH, evidence.requests / 4):
+            causes = listed(name for name, _ in self._stats.failures.most_common(3))
+            text = f"The upstream is failing ({causes}), and failures are not stored. No setting cures that."
+            found.append(Finding("upstream-failing", text))
+        return found or [_miscellany(evidence)]
+
+    def _about_wrong_answers(self, settings: RouteSettings) -> Iterator[Finding]:
+        if self._is_over_budget(settings) and settings.origin_ttl is OriginTtl.TRUST:
+            trusted = sum(each.lifetime is Lifetime.STATED for each in self._sightings)
+            if 2 * trusted >= len(self._sightings) > 0:
+                text = "The lifetimes that the upstream states are too long for the budget. Cap them."
+                yield Finding("upstream-too-long", text, {"origin_ttl": "cap"})
+        if names := tuple(sorted(self._depended_on.difference(settings.key_headers))):
             text = (
-                f"Requests that differ in {', '.join(names)} are cached apart, yet got the same content. "
-                "If that can never change the answer, call it harmless."
+                f"The answer depends on the request header {listed(names)}, though the upstream's Vary does "
+                "not say so. Key by it, so that no client is given the answer meant for another."
             )
-            give("splitting-header", text, "harmless_headers", [*settings.harmless_headers, *names])
-        if settings.credentials == "bypass" and stats.uncached[Reason.CREDENTIALS] >= _ENOUGH:
-            text = "Requests with credentials bypass the cache. Partition it to cache for each credential."
-            give("credentials", text, "credentials", "partition")
-        never_fresh = self._never_fresh + stats.uncached[Reason.NO_LIFETIME]
-        if (
-            settings.mode != "origin"
-            and settings.origin_ttl is not OriginTtl.IGNORE
-            and never_fresh >= _ENOUGH
-        ):
-            text = "The upstream says no-cache or max-age=0. Overrule it to cache within the budget."
-            give("upstream-no-cache", text, "origin_ttl", "ignore")
-        answered = sum(stats.requests) - stats.requests[Result.BYPASS]
-        mostly_trusted = 2 * self._trusted >= sum(stats.ttls.counts) > 0
-        over = stats.stale > max(_ENOUGH, _OVER_BUDGET * settings.budget * answered)
-        if over and mostly_trusted and settings.mode == "learn" and settings.origin_ttl is OriginTtl.TRUST:
-            text = "The lifetimes that the upstream states are too long for the budget. Cap them."
-            give("upstream-too-long", text, "origin_ttl", "cap")
-        return found
+            yield Finding("unstated-vary", text, {"key_headers": names})
+        if self._lies:
+            text = (
+                "The content has changed while its ETag or Last-Modified did not, so a 304 from this "
+                "upstream proves nothing. bestby checks by fetching in full, but clients that revalidate "
+                "keep old content. No setting cures that; the upstream's validators need mending."
+            )
+            yield Finding("false-validator", text)
+        if self._as_bytes >= ENOUGH:
+            text = (
+                "Bodies that are said to be JSON could not be read as that, and are compared as bytes: "
+                "`ignore` has no effect, and a new order of members counts as a change. No setting cures "
+                "that."
+            )
+            yield Finding("unreadable-json", text)
+        if self._stray is not None:
+            yield links.about(self._stray, self._process)
+
+    def _is_over_budget(self, settings: RouteSettings) -> bool:
+        now, began = Tally.of(self._stats), self._began
+        answered = (now.requests - now.bypassed) - (began.requests - began.bypassed)
+        allowed = max(ENOUGH, _OVER_BUDGET * settings.budget * answered)
+        return settings.mode is Mode.LEARN and now.stale - began.stale > allowed
+
+
+def _miscellany(evidence: Evidence) -> Finding:
+    """For a route with few hits and no one cause."""
+    words = {Miss.ABSENT: "not yet stored", Miss.PURGED: "expired by a write", Miss.EXPIRED: "expired"}
+    causes = {
+        words[each.cause] if isinstance(each.cause, Miss) else each.cause for each in evidence.sightings
+    }
+    if len(evidence.sightings) < TRAFFIC / 4:
+        return Finding("unanswered", "Few requests got an answer from the upstream; Cache-Status says why.")
+    return Finding("several-causes", f"No one cause stands out. Requests miss for: {listed(sorted(causes))}.")

@@ -3,34 +3,70 @@
 import json
 import re
 from collections import Counter, deque
-from collections.abc import Iterator
-from itertools import islice
 from typing import Any
 
 _MOST_PATHS = 16
 _DEEPEST = 32
+_LONGEST_NAME = 100
 _PLAIN_NAME = re.compile(r"[A-Za-z_][\w-]*", re.ASCII)
+# A field that changes on every fetch may be the very thing that was asked for, or meant for one client.
+_CONTENT = re.compile(
+    r"(price|balance|amount|total|count|stock|quantity|score|rate|bid|ask|value|status|state|temperature"
+    r"|token|secret|csrf|session)s?$",
+    re.IGNORECASE,
+)
+_TIME_OR_ID = re.compile(r"1\d{9}|\d{4}-\d\d-\d\d[T ]\d|[0-9a-f]{8}-?[0-9a-f]{4}")
+
+ELSEWHERE = "$"  # stands for a difference that is no field to ignore
+_REAL = frozenset([ELSEWHERE])
 
 
-def _differences(old: Any, new: Any, path: str, depth: int) -> Iterator[str]:
+def _below(step: str, paths: frozenset[str]) -> set[str]:
+    return {path if path == ELSEWHERE else step + path for path in paths}
+
+
+def _in_object(old: dict[str, Any], new: dict[str, Any], depth: int) -> set[str]:
+    found: set[str] = set()
+    for name, before in old.items():
+        if (paths := _differences(before, new[name], depth)) and len(found) <= _MOST_PATHS:
+            if len(name) > _LONGEST_NAME or ("" in paths and _CONTENT.search(name)):
+                paths = _REAL
+            found |= _below(f".{name}" if _PLAIN_NAME.fullmatch(name) else f"[{json.dumps(name)}]", paths)
+    return found
+
+
+def _in_array(old: list[Any], new: list[Any], depth: int) -> set[str]:
+    """`[*]` is only for what differs in every item. In `[time, value]`, the time is `[0]`."""
+    each = [_differences(before, after, depth) for before, after in zip(old, new, strict=True)]
+    common = frozenset.intersection(*each) - {""}
+    found = _below("[*]", common)
+    for place, paths in enumerate(each):
+        if len(found) > _MOST_PATHS:
+            break
+        # An item has no name to go by, so its value has to look incidental.
+        is_content = "" in paths and not _TIME_OR_ID.match(str(new[place]))
+        found |= _below(f"[{place}]", _REAL if is_content else paths - common)
+    return found
+
+
+def _differences(old: Any, new: Any, depth: int) -> frozenset[str]:
+    """Relative paths; the empty one is the value itself."""
     if old == new:
-        return
+        return frozenset()
     if depth and isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
-        for name in old:
-            step = f".{name}" if _PLAIN_NAME.fullmatch(name) else f"[{json.dumps(name)}]"
-            yield from _differences(old[name], new[name], path + step, depth - 1)
+        found = _in_object(old, new, depth - 1)
     elif depth and isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        for before, after in zip(old, new, strict=True):
-            yield from _differences(before, after, path + "[*]", depth - 1)
+        found = _in_array(old, new, depth - 1)
+    elif isinstance(old, dict | list) or isinstance(new, dict | list):
+        return _REAL  # a change of shape is a change of content
     else:
-        # A change of shape is a change of content, and no field to ignore.
-        yield "$" if isinstance(old, dict | list) or isinstance(new, dict | list) or len(path) > 200 else path
+        return frozenset([""])
+    return frozenset(found) if len(found) <= _MOST_PATHS else _REAL
 
 
 def differing_paths(old: Any, new: Any) -> frozenset[str]:
-    """The paths at which two documents differ; `$` stands for whatever has no path of its own."""
-    paths = frozenset(islice(_differences(old, new, "$", _DEEPEST), 10_000))
-    return paths if len(paths) <= _MOST_PATHS else frozenset("$")
+    """The JSON paths at which two documents differ."""
+    return frozenset(_below("$", _differences(old, new, _DEEPEST)))
 
 
 class Suspects:
@@ -52,6 +88,6 @@ class Suspects:
         if len(self._recent) < self.ENOUGH:
             return []
         counts = Counter(path for paths in self._recent for path in paths)
-        always = {path for path, count in counts.items() if count >= 0.9 * len(self._recent)} - {"$"}
+        always = {path for path, count in counts.items() if count >= 0.9 * len(self._recent)} - _REAL
         explained = sum(paths <= always for paths in self._recent)
         return sorted(always) if 2 * explained >= len(self._recent) else []

@@ -40,6 +40,7 @@ COMMANDS = {
         "See what it would do on a request log", (*_MODEL, "upstream_rate"), (*_OUTBOUND, *_ADMIN, "redis")
     ),
     "explain": Command("Ask a running proxy why a URL is or is not cached", _ADMIN, _NOT_ADMIN),
+    "advice": Command("Print a running proxy's advice", _ADMIN, _NOT_ADMIN),
     "purge": Command("Purge a running proxy by URL, prefix, route, tag or group", _ADMIN, _NOT_ADMIN),
 }
 

@@ -66,7 +66,7 @@ def _notes(routes: Routes, store: Store, traffic: Traffic) -> Iterator[str]:
         yield "Redis is away: memory carries on alone, and offline_ttl bounds every TTL."
     for path in (VOLATILE, PERSONAL):
         state = _state(routes, path)
-        for advice in state.advisor.advice(state.settings, state.stats)[:1]:
+        for advice in routes.report().of(state)[:1]:
             yield ""
             yield from textwrap.wrap(f"Advice for {path}: {advice.text}", _WIDTH)
             yield from (f"  {line}" for line in advice.config.splitlines())

@@ -110,6 +110,8 @@ class Passing:
                 (b"Connection", b"upgrade"),
                 (b"Upgrade", exchange.upgrade),
             ]
+        if not shadowed:
+            route.advisor.refused(request, response, request.bypass or reason, transaction.arrived)
         reply = replies.passed(response, replies.detailed(note, reason))
         reply.reason = reason
         if reply.rest is not None:

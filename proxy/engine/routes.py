@@ -3,8 +3,11 @@
 import asyncio
 import math
 import random
+from functools import cached_property
 
 from proxy.advice.advisor import Advisor
+from proxy.advice.report import Report
+from proxy.advice.sighting import Tally
 from proxy.clock import Clock
 from proxy.config import Mode, RouteSettings, Settings
 from proxy.freshness import Learner
@@ -16,11 +19,11 @@ from proxy.upstream.backoff import Backoff
 
 
 class RouteState:
-    def __init__(self, route: Route, rng: random.Random) -> None:
+    def __init__(self, route: Route, process: Settings, rng: random.Random) -> None:
         self.name, self.settings, self.automatic = route.name, route.settings, route.automatic
         self.learner = Learner(goal_of(route.settings), rng)
         self.stats = RouteStats()
-        self.advisor = Advisor(route.name)
+        self._process, self._configured_at = process, Tally()
         self.backoff = Backoff()
         self.loading: asyncio.Future[None] | None = None  # the first read of the fleet's state
         self.unshared = False
@@ -28,10 +31,16 @@ class RouteState:
         self._counted = 0
         self._stale_seen = 0.0
 
+    @cached_property
+    def advisor(self) -> Advisor:
+        """Made on first use, since most of a long list of routes see no traffic."""
+        return Advisor(self.name, self.stats, self._configured_at, self._process)
+
     def configure(self, settings: RouteSettings) -> None:
         self.account()
         if settings != self.settings:
-            self.advisor = Advisor(self.name)
+            vars(self).pop("advisor", None)  # what it saw was under the old settings
+            self._configured_at = Tally.of(self.stats)
         self.settings, self.learner.goal = settings, goal_of(settings)
 
     def account(self) -> RouteStats:
@@ -58,6 +67,7 @@ class Routes:
         self.reader = RequestReader(settings, Router(settings))
         self.states: dict[str, RouteState] = {}
         self._shared, self._clock, self._rng = shared, clock, rng
+        self._process = settings
         self._fleet_wild: set[str] = set()
         for route in self.reader.router.configured.values():
             self.state(route)
@@ -65,15 +75,18 @@ class Routes:
     def state(self, route: Route) -> RouteState:
         state = self.states.get(route.name)
         if state is None:
-            state = self.states[route.name] = RouteState(route, self._rng)
+            state = self.states[route.name] = RouteState(route, self._process, self._rng)
         return state
 
     def peek(self, route: Route) -> RouteState:
         """As `state`, but a route that no client has used stays out of the metrics."""
-        return self.states.get(route.name) or RouteState(route, self._rng)
+        return self.states.get(route.name) or RouteState(route, self._process, self._rng)
 
     def stats(self) -> dict[str, RouteStats]:
         return {name: state.account() for name, state in self.states.items()}
+
+    def report(self) -> Report:
+        return Report(self.states, self.reader.router)
 
     def reload(self, settings: Settings) -> None:
         router = Router(settings, self.reader.router.templates)

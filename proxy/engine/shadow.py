@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from proxy.advice.advisor import LARGEST_COMPARED
+from proxy.advice.advisor import LARGEST_COMPARED, Miss
 from proxy.clock import Clock
 from proxy.engine.bodies import BufferBudget
 from proxy.engine.content import fingerprint_of
@@ -74,11 +74,13 @@ class Shadow:
         self._virtual = VirtualCache(max_keys=self._most)
         self._resources: OrderedDict[bytes, bytes] = OrderedDict()  # by key, least recently used first
         self._keys: dict[bytes, set[bytes]] = {}  # by resource
+        self._purged: set[bytes] = set()  # keys, until they are next asked for
         self._samples: dict[bytes, _Sample] = {}  # a few bodies, in which to look for volatile fields
 
     def invalidate(self, resource: bytes) -> None:
         for key in self._keys.get(resource, ()):
             self._virtual.expire(key)
+            self._purged.add(key)
 
     async def observe(
         self, request: Request, route: RouteState, response: UpstreamResponse, reply: Reply
@@ -87,17 +89,18 @@ class Shadow:
             return  # there is no whole body to compare, so it counts neither way
         terms = request.bypass or judge(request, response.status, response.fields, self._clock.wall())
         if isinstance(terms, Reason):
-            self._uncached(route, terms)
+            self._uncached(request, route, response, terms)
+            reply.rest = response.rest  # the advisor may have tapped it
             return
         if not response.framed or is_error(response.status):
-            self._uncached(route, Reason.STATUS if response.framed else Reason.NO_LENGTH)
+            self._uncached(request, route, response, Reason.STATUS if response.framed else Reason.NO_LENGTH)
             return
 
         async def finish(fits: bool) -> None:
             if not fits:
-                self._uncached(route, Reason.TOO_LARGE)
+                self._uncached(request, route, response, Reason.TOO_LARGE)
             elif (content := await fingerprint_of(request, response)) is None:
-                self._uncached(route, Reason.GRAPHQL_ERRORS)
+                self._uncached(request, route, response, Reason.GRAPHQL_ERRORS)
             else:
                 reply.key, reply.version = request.key(terms.selector), content
                 self._simulate(request, route, response, terms, reply)
@@ -107,8 +110,10 @@ class Shadow:
         else:
             reply.rest = _Tee(self._budget, response, response.rest, finish)
 
-    @staticmethod
-    def _uncached(route: RouteState, reason: Reason) -> None:
+    def _uncached(
+        self, request: Request, route: RouteState, response: UpstreamResponse, reason: Reason
+    ) -> None:
+        route.advisor.refused(request, response, reason, self._clock.now())
         route.stats.uncached[reason] += 1
         route.stats.shadow.update(("miss", "upstream"))
 
@@ -117,6 +122,7 @@ class Shadow:
     ) -> None:
         self._routes.load(route)
         stated = None if terms.remaining is None else max(0.0, terms.remaining)
+        was_purged = reply.key in self._purged
         outcome = self._virtual.request(
             route.learner,
             reply.key,
@@ -129,28 +135,30 @@ class Shadow:
         counts["hit" if outcome.hit else "miss"] += 1
         counts["upstream"] += outcome.fetched
         counts["stale"] += outcome.stale
-        route.advisor.stored(terms)
-        is_variant = self._file(request.url.resource, reply.key)
+        is_new = self._file(request.url.resource, reply.key)
+        self._purged.discard(reply.key)
+        if not outcome.hit:
+            miss = Miss.ABSENT if is_new else Miss.PURGED if was_purged else Miss.EXPIRED
+            route.advisor.fetched(request, response, terms, reply.version, miss, self._clock.now())
         if outcome.fetched:
             route.stats.ttls.observe(self._virtual.ttl(reply.key))
             sample = _Sample(serialise(response.headers), response.body, reply.version)
-            if is_variant and terms.selector.strict:
-                route.advisor.new_variant(request, sample)
             self._compare(route, reply.key, sample)
 
     def _file(self, resource: bytes, key: bytes) -> bool:
-        """Returns whether the key is a new one beside others of its URL."""
+        """Returns whether the key is a new one."""
         if key in self._resources:
             self._resources.move_to_end(key)
             return False
         self._resources[key] = resource
-        (siblings := self._keys.setdefault(resource, set())).add(key)
+        self._keys.setdefault(resource, set()).add(key)
         if len(self._resources) > self._most:
             gone, owner = self._resources.popitem(last=False)
             self._keys[owner].remove(gone)
+            self._purged.discard(gone)
             if not self._keys[owner]:
                 del self._keys[owner]
-        return len(siblings) > 1
+        return True
 
     def _compare(self, route: RouteState, key: bytes, sample: _Sample) -> None:
         if (earlier := self._samples.pop(key, None)) is not None:

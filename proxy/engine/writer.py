@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from proxy.advice.advisor import Miss
 from proxy.clock import Clock
 from proxy.engine.hit_for_miss import HitForMiss
 from proxy.engine.learning import Learning
@@ -42,6 +43,12 @@ def _widened(terms: Terms, resource: Resource, own: CachedEntry | None) -> Terms
     return replace(terms, selector=selector(strict, b",".join(known.vary + new.vary)))
 
 
+def _miss(previous: CachedEntry | None) -> Miss:
+    if previous is None:
+        return Miss.ABSENT
+    return Miss.PURGED if previous.voided else Miss.EXPIRED
+
+
 class Writer:
     def __init__(self, store: Store, learning: Learning, hit_for_miss: HitForMiss, clock: Clock) -> None:
         self._store, self._learning, self._hit_for_miss, self._clock = store, learning, hit_for_miss, clock
@@ -69,7 +76,11 @@ class Writer:
             own.purge()  # it was selected by other headers, and is superseded all the same
 
         entry = self._entry(transaction, answer, fingerprint, terms, previous, watch.stamp)
-        if store.coherence.overtaken(watch, request, entry):
+        overtaken = store.coherence.overtaken(watch, request, entry)
+        if action is Action.NONE:
+            miss = Miss.PURGED if overtaken else _miss(previous)
+            route.advisor.fetched(request, answer.response, terms, fingerprint, miss, transaction.arrived)
+        if overtaken:
             return Fetched(
                 store.lend(entry, request, answer.sent), answer.revalidated, not_stored=Reason.PURGED
             )
@@ -77,8 +88,6 @@ class Writer:
         if previous is not None and previous.sent > cached.sent:
             return Fetched(cached, answer.revalidated)
 
-        if previous is None and terms.selector.strict and request.group in resource.groups:
-            route.advisor.new_variant(request, entry)
         self._learning.succeed(previous, cached, route, action)
         store.memory.put(cached)
         await lock.store(cached)
@@ -89,6 +98,7 @@ class Writer:
     ) -> Uncacheable:
         request, void = transaction.request, None
         transaction.route.stats.uncached[reason] += 1
+        transaction.route.advisor.refused(request, answer.response, reason, transaction.arrived)
         passing_fault = answer.response.status >= 500 or reason is Reason.GRAPHQL_ERRORS
         if not passing_fault:
             self._hit_for_miss.set(request, reason, self._clock.now())
@@ -133,7 +143,6 @@ class Writer:
             tags=tuple(map(tag_digest, tags_of(response.fields))),
             history=lesson.history,
         )
-        route.advisor.stored(terms)
         if previous is not None and lesson.compared:
             route.advisor.compared(previous.entry, entry, settings, now)
         return entry

@@ -1,0 +1,122 @@
+"""What comparing one fetch with the last has shown of a route."""
+
+import asyncio
+import math
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from typing import Protocol
+
+from proxy import logs
+from proxy.advice.evidence import ENOUGH
+from proxy.advice.finding import Finding, listed
+from proxy.advice.volatile import ELSEWHERE, Suspects, differing_paths
+from proxy.rules import fingerprint
+from proxy.rules.fields import index, parse
+from proxy.threads import sized
+
+_LARGEST = 2**20
+_LARGEST_ON_LOOP = 32 * 1024
+_RECENT = 32
+_MOST_NAMES = 16
+_OFTEN = 0.5
+
+# Parsed documents are many times their size, so the whole process compares one large pair at a time.
+_in_thread: set["asyncio.Task[frozenset[str]]"] = set()
+
+
+class Sample(Protocol):
+    head: bytes
+    body: bytes
+    fingerprint: bytes
+
+
+def _plain(sample: Sample, most: int) -> bytes | None:
+    """None if the decoded body is larger than that."""
+    if len(sample.body) > most:
+        return None
+    fields = index(parse(sample.head))
+    plain = fingerprint.decoded(sample.body, fields, most)
+    return (
+        None
+        if plain is sample.body and fields.get(b"content-encoding", b"identity") != b"identity"
+        else plain
+    )
+
+
+def _paths(old: bytes | None, new: bytes | None, ignore: tuple[str, ...]) -> frozenset[str]:
+    documents = [fingerprint.document(plain or b"") for plain in (old, new)]
+    try:
+        if all(document is not fingerprint.NOT_JSON for document in documents):
+            return differing_paths(*(fingerprint.without_ignored(document, ignore) for document in documents))
+    except RecursionError:
+        pass
+    return frozenset([ELSEWHERE])
+
+
+def _large_paths(old: Sample, new: Sample, ignore: tuple[str, ...]) -> frozenset[str]:
+    return _paths(_plain(old, _LARGEST), _plain(new, _LARGEST), ignore)
+
+
+class Comparisons:
+    def __init__(self, route: str) -> None:
+        self._route = route
+        self._changed: deque[bool] = deque(maxlen=_RECENT)
+        self._suspects = Suspects()
+        self._next_look = -math.inf
+        self._told: list[str] = []
+        self._count = 0
+        self._header_changes: deque[tuple[int, list[bytes]]] = deque(maxlen=_RECENT)  # by `_count`
+
+    @property
+    def changed(self) -> float:
+        """The share of the recent ones that found a change."""
+        return sum(self._changed) / max(1, len(self._changed))
+
+    def add(self, old: Sample, new: Sample, ignore: tuple[str, ...], now: float) -> None:
+        changed = old.fingerprint != new.fingerprint
+        self._changed.append(changed)
+        self._count += 1
+        if now < self._next_look:
+            return
+        if len(self._suspects) >= Suspects.ENOUGH:
+            self._next_look = now + 1
+        if not changed:
+            self._suspects.add(frozenset())
+            return
+        before, after = _plain(old, _LARGEST_ON_LOOP), _plain(new, _LARGEST_ON_LOOP)
+        if before is not None and after is not None:
+            self._note(_paths(before, after, ignore))
+        elif not _in_thread and len(new.body) <= _LARGEST:
+            task = asyncio.ensure_future(sized(_LARGEST, _large_paths, old, new, ignore))
+            _in_thread.add(task)
+            task.add_done_callback(self._note_large)
+
+    def _note_large(self, task: "asyncio.Task[frozenset[str]]") -> None:
+        _in_thread.discard(task)
+        if not task.cancelled():
+            self._note(task.result())
+
+    def _note(self, differing: frozenset[str]) -> None:
+        self._suspects.add(differing)
+        if (paths := self._suspects.volatile()) and paths != self._told:
+            self._told = paths
+            logs.warning("fields change on every fetch; consider `ignore`", route=self._route, ignore=paths)
+
+    def headers_changed(self, names: Iterable[bytes]) -> None:
+        self._header_changes.append((self._count, list(names)[:_MOST_NAMES]))
+
+    def findings(self) -> Iterator[Finding]:
+        if paths := self._suspects.volatile():
+            text = (
+                f"Every fetch differs in {', '.join(paths)}. If clients do not need that current, ignore it."
+            )
+            yield Finding("volatile-field", text, {"ignore": tuple(paths)})
+        recent = (names for count, names in self._header_changes if count > self._count - _RECENT)
+        counts = Counter(name.decode("latin-1") for names in recent for name in names)
+        least = max(ENOUGH, _OFTEN * len(self._changed))
+        if headers := tuple(sorted(name for name, count in counts.items() if count >= least)):
+            text = (
+                f"Most fetches differ only in the response header {listed(headers)}, which counts as a "
+                "change. If clients do not need that current, ignore it."
+            )
+            yield Finding("volatile-header", text, {"ignore_headers": headers})

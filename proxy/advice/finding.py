@@ -1,0 +1,24 @@
+"""A finding is one cause, in words, and the route settings that cure it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+Change = str | bool | float | tuple[str, ...] | tuple[int, ...]
+_MOST_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Finding:
+    kind: str
+    text: str
+    # Empty if no route setting can cure it. A list's items are added to those that the route has.
+    changes: Mapping[str, Change] = field(default_factory=dict)
+    templates: frozenset[str] = frozenset()  # on which it was seen, if that is known
+    narrow: bool = False  # the cure is for those alone, even within a wider route
+
+
+def listed(items: Iterable[object]) -> str:
+    words = [str(item) for item in items]
+    if len(words) > _MOST_LISTED:
+        words[_MOST_LISTED - 1 :] = [f"{len(words) - _MOST_LISTED + 1} more"]
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))

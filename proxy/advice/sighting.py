@@ -1,0 +1,133 @@
+"""A sighting is what advice keeps of one request that went to the upstream: names, flags and hashes."""
+
+import re
+from array import array
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from proxy.advice.parts import Kind, Part
+from proxy.metrics import Result, RouteStats
+from proxy.rules.dates import parse_date, parse_seconds
+from proxy.rules.directives import response_directives
+from proxy.rules.fields import Fields, NameSet
+from proxy.rules.reasons import Reason
+from proxy.rules.request import Request
+
+_MOST_COOKIES = 8
+_COOKIE_NAME = re.compile(rb"[\w.!#%&+^|~-]{1,64}")
+_CURABLE = frozenset(
+    (
+        *(Reason.CREDENTIALS, Reason.SET_COOKIE, Reason.PRIVATE, Reason.STATUS),
+        *(Reason.REQUEST_NO_STORE, Reason.NO_LIFETIME, Reason.TOO_LARGE),
+    )
+)
+
+
+class Miss(Enum):
+    """Why an answer that could be stored had to be fetched."""
+
+    ABSENT = auto()  # nothing was stored under its key
+    PURGED = auto()  # by a write or an operator
+    EXPIRED = auto()
+
+
+class Lifetime(Enum):
+    """What the upstream said of an answer's freshness."""
+
+    UNSTATED = auto()
+    STATED = auto()
+    ZERO = auto()  # no-cache, max-age=0, or an Expires that is no later than Date
+    AGED = auto()  # used up by its Age
+    BACKDATED = auto()  # used up by a Date in the past
+
+
+class Tally(NamedTuple):
+    """A route's counters at one moment."""
+
+    requests: int = 0
+    saved: int = 0  # answered with no call of their own; in shadow mode, those that would have been
+    failures: int = 0
+    bypassed: int = 0
+    stale: float = 0
+
+    @staticmethod
+    def of(stats: RouteStats) -> "Tally":
+        counts = stats.requests
+        saved = counts[Result.HIT] + counts[Result.COALESCED] + counts[Result.EXPIRED] + stats.shadow["hit"]
+        return Tally(sum(counts), saved, stats.failures.total(), counts[Result.BYPASS], stats.stale)
+
+
+@dataclass(slots=True, eq=False)
+class Sighting:
+    cause: Miss | Reason
+    at: float
+    tally: Tally
+
+    method: str
+    path: int
+    template: str  # the route's name; on a catch-all route, the name that the path would have had alone
+    parts: tuple[Part, ...]
+    values: "array[int]"
+    client_refuses: bool  # by its Cache-Control
+
+    status: int
+    lifetime: Lifetime
+    private: bool
+    no_store: bool
+    cookies: tuple[str, ...]  # that the answer sets and the route does not drop
+    size: int
+
+    # Known once the whole body has passed.
+    content: int | None = None
+    empty: bool = False  # it looks like a search that found nothing
+    graphql: bool = False
+
+    def has(self, kind: Kind) -> bool:
+        return any(part.kind is kind for part in self.parts)
+
+    @property
+    def is_curable(self) -> bool:
+        """Whether it is a read that some setting might turn into a hit."""
+        return not self.no_store and (isinstance(self.cause, Miss) or self.cause in _CURABLE)
+
+
+def lifetime_of(fields: Fields, remaining: float | None) -> Lifetime:
+    """`remaining` is what the rules left of the lifetime, if they came as far as that."""
+    directives, _ = response_directives(fields)
+    date = parse_date(fields.get(b"date"))
+    stated: float
+    if b"no-cache" in directives:
+        stated = 0
+    elif b"s-maxage" in directives or b"max-age" in directives:
+        stated = parse_seconds(directives.get(b"s-maxage") or directives.get(b"max-age")) or 0
+    elif b"expires" in fields:
+        stated = (parse_date(fields[b"expires"]) or 0) - (date or 0)
+    else:
+        return Lifetime.UNSTATED
+    if stated <= 0:
+        return Lifetime.ZERO
+    if (parse_seconds(fields.get(b"age")) or 0) >= stated:
+        return Lifetime.AGED
+    if remaining is not None and remaining <= 0:
+        return Lifetime.BACKDATED if date else Lifetime.ZERO
+    return Lifetime.STATED
+
+
+def cookies_set(request: Request, fields: Fields) -> tuple[str, ...]:
+    """Their names. One that no setting could spell is `?`."""
+    if b"set-cookie" not in fields:
+        return ()
+    dropped = NameSet(request.settings.drop_cookies)
+    lines = fields[b"set-cookie"].split(b"\n", _MOST_COOKIES)
+    # A cookie with no `=` is all value.
+    pairs = (line.partition(b";")[0].partition(b"=") for line in lines)
+    names = (name.strip() if equals else b"" for name, equals, _ in pairs)
+    return tuple(
+        name.decode() if _COOKIE_NAME.fullmatch(name) else "?" for name in names if name not in dropped
+    )
+
+
+def client_refuses(request: Request) -> bool:
+    asked = request.directives
+    return asked.no_cache or asked.no_store or asked.max_age is not None or asked.min_fresh > 0
