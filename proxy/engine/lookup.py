@@ -73,7 +73,10 @@ class Lookup:
                     await lock.withdraw()
                     return Found(cached, waited)
 
-            if watch.overtaken or claim.state is KeyState.FRESH:
+            if watch.superseded and claim.state is KeyState.FRESH:  # the news may be of this very entry
+                tries += 1
+                await lock.withdraw()
+            elif watch.overtaken or claim.state is KeyState.FRESH:
                 refused, tries = max(refused, claim.began), tries + 1
                 await lock.withdraw()
             elif claim.state is KeyState.BUSY and loop.time() <= deadline:

@@ -1,27 +1,30 @@
-"""Sends the commands of concurrent requests to Redis as one pipeline, under a deadline."""
+"""Sends the commands of concurrent requests to one server as one pipeline, under a deadline."""
 
 import asyncio
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from hiredis import pack_command
-from redis.asyncio import RedisCluster
 from redis.asyncio.connection import AbstractConnection
-from redis.exceptions import NoScriptError
+from redis.exceptions import AskError, NoScriptError, ResponseError, TryAgainError
 
-from proxy.store.clients import Client
+from proxy.store.clients import Command, ask, exchange
 from proxy.store.lua.script import ALL
 from proxy.tasks import settle
 
-Command = tuple[bytes | int, ...]
-_Call = tuple[Command, "asyncio.Future[Any]"]
-_Report = Callable[[BaseException], None]
+Report = Callable[[BaseException], None]
 _TICK = 0.025
+_ASKING = (b"ASKING",)
 
 
-async def load_scripts(client: Client) -> None:
-    for script in ALL:
-        await client.script_load(script.source)
+class Call(NamedTuple):
+    command: Command
+    reply: "asyncio.Future[Any]"
+    detours: int = 0  # from one node of a Cluster to another
+    asking: bool = False  # it goes to a node that is still importing its slot
+
+
+async def load_scripts(connection: AbstractConnection) -> None:
+    await ask(connection, *((b"SCRIPT", b"LOAD", script.source.encode()) for script in ALL))
 
 
 class Batcher:
@@ -31,31 +34,41 @@ class Batcher:
     time that this process spent busy or stopped says nothing about Redis.
     """
 
-    def __init__(self, client: Client, patience: float, on_late: _Report, on_failure: _Report) -> None:
+    def __init__(
+        self,
+        connection: AbstractConnection,
+        patience: float,
+        on_late: Report,
+        on_failure: Report,
+        on_detour: Callable[[Call, AskError | TryAgainError], None],
+    ) -> None:
         self.refusing = False  # new calls get None at once
-        self._client, self._patience, self._on_late, self._on_failure = client, patience, on_late, on_failure
+        self._connection, self._patience = connection, patience
+        self._on_late, self._on_failure, self._on_detour = on_late, on_failure, on_detour
         self._loop = asyncio.get_running_loop()
-        self._connection: AbstractConnection | None = None  # closed with the client's pool
-        self._queued: list[_Call] = []
-        self._sent: list[_Call] = []
+        self._queued: list[Call] = []
+        self._sent: list[Call] = []
         self._waited = self._queued_at = self._sent_at = 0.0
         self._task: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
 
     def call(self, command: Command) -> "asyncio.Future[Any]":
         future = self._loop.create_future()
+        self.put(Call(command, future))
+        return future
+
+    def put(self, call: Call) -> None:
         if self.refusing:
-            future.set_result(None)
-            return future
+            settle(call.reply, None)
+            return
         if not self._queued:
             self._queued_at = self._waited
-        self._queued.append((command, future))
+        self._queued.append(call)
         if self._task is None:
             self._sent_at = self._waited
             self._task = self._loop.create_task(self._run())
             if self._timer is None:
                 self._wind()
-        return future
 
     async def flushed(self) -> None:
         if self._task is not None:
@@ -70,8 +83,8 @@ class Batcher:
 
     def give_up(self) -> None:
         """What has been sent may yet be carried out, and is still read."""
-        for _, future in (*self._sent, *self._queued):
-            settle(future, None)
+        for call in (*self._sent, *self._queued):
+            settle(call.reply, None)
         self._queued = []
 
     def _wind(self) -> None:
@@ -91,7 +104,7 @@ class Batcher:
             while self._queued:
                 self._sent, self._queued, self._sent_at = self._queued, [], self._queued_at
                 if unknown := await self._send(self._sent):
-                    await load_scripts(self._client)
+                    await load_scripts(self._connection)
                     if await self._send(unknown):
                         raise NoScriptError("the server does not keep scripts")
             self._sent = []
@@ -100,34 +113,24 @@ class Batcher:
         finally:
             self._task = None
 
-    async def _send(self, calls: list[_Call]) -> list[_Call]:
+    async def _send(self, calls: list[Call]) -> list[Call]:
         """Returns the calls whose script the server does not have."""
-        unknown = []
-        for call, reply in zip(calls, await self._exchange([command for command, _ in calls]), strict=True):
-            if isinstance(reply, NoScriptError):
+        commands: list[Command] = []
+        for call in calls:
+            if call.asking:
+                commands.append(_ASKING)
+            commands.append(call.command)
+        replies, unknown = iter(await exchange(self._connection, commands)), []
+        for call in calls:
+            if call.asking:
+                next(replies)
+            reply = next(replies)
+            if not isinstance(reply, ResponseError):
+                settle(call.reply, reply)
+            elif isinstance(reply, NoScriptError):
                 unknown.append(call)
-            elif isinstance(reply, Exception):
+            elif not isinstance(reply, AskError | TryAgainError):
                 raise reply
-            else:
-                settle(call[1], reply)
+            elif not call.reply.done() or call.reply.cancelled():  # otherwise it has been given up
+                self._on_detour(call, reply)
         return unknown
-
-    async def _exchange(self, commands: list[Command]) -> list[Any]:
-        if isinstance(self._client, RedisCluster):
-            pipeline = self._client.pipeline()
-            for command in commands:
-                pipeline.execute_command("EVALSHA", *command)
-            return list(await pipeline.execute(raise_on_error=False))
-
-        # With one server, a connection of its own does the same with less work than a pipeline.
-        if self._connection is None:
-            self._connection = await self._client.connection_pool.get_connection()  # type: ignore[no-untyped-call]
-        packed = b"".join([pack_command((b"EVALSHA", *command)) for command in commands])  # type: ignore[arg-type]
-        await self._connection.send_packed_command(packed, check_health=False)
-        replies = []
-        for _ in commands:
-            try:
-                replies.append(await self._connection.read_response())
-            except NoScriptError as error:
-                replies.append(error)
-        return replies

@@ -1,108 +1,202 @@
-"""Opens redis-py clients for a standalone server, a Sentinel set or a Cluster.
+"""Opens redis-py connections, one server at a time.
 
-No client retries or times out by itself. A retry would repeat a write, and with a socket timeout
-Python 3.11 can swallow the cancellation that enforces our own deadline.
+No connection retries, times out or is opened again by itself. A retry would repeat a write, and a
+server that was reached anew could be another, or the same with older data. With a socket timeout,
+Python 3.11 can also swallow the cancellation that enforces our own deadline.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack, suppress
-from functools import partial
-from typing import Any, NamedTuple
+import ipaddress
+import ssl
+from collections.abc import AsyncIterator, Coroutine, Iterable, Mapping
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
 
-from redis.asyncio import Redis, RedisCluster, Sentinel
-from redis.asyncio.cluster import ClusterNode
+from hiredis import pack_command
+from redis.asyncio.connection import (
+    AbstractConnection,
+    Connection,
+    SSLConnection,
+    UnixDomainSocketConnection,
+)
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
-from redis.exceptions import RedisError
+from redis.exceptions import ResponseError
 
 from proxy.config import Settings
-from proxy.config.addresses import RedisUrl
+from proxy.config.addresses import Address, RedisUrl
 from proxy.config.text import read_secret
 
-Client = Redis | RedisCluster
-_SENTINEL_POLL = 0.5
+T = TypeVar("T")
+Command = tuple[bytes | int, ...]
+_NAME_MISMATCHES = (62, 64)  # OpenSSL's codes, for a host name and for an address
 
 
-def _options(url: RedisUrl, settings: Settings) -> dict[str, Any]:
-    options: dict[str, Any] = {
-        "socket_timeout": None,
-        "socket_connect_timeout": 1,
-        "retry": Retry(NoBackoff(), 0),
-        "protocol": 2,
-    }
-    if url.tls:
-        options |= {
-            "ssl": True,
-            "ssl_ca_certs": settings.redis_ca,
-            "ssl_certfile": settings.redis_cert,
-            "ssl_keyfile": settings.redis_key,
+class _NamedConnection(SSLConnection):
+    """Takes a certificate for any of several names."""
+
+    def __init__(self, names: list[str], **options: Any) -> None:
+        super().__init__(**options)
+        self._names, self._name = names, names[0]
+
+    def _connection_arguments(self) -> Mapping[str, Any]:
+        return {**super()._connection_arguments(), "server_hostname": self._name}
+
+    async def _connect(self) -> None:
+        for name in self._names:
+            self._name = name
+            try:
+                await super()._connect()  # type: ignore[no-untyped-call]
+                return
+            except ssl.SSLCertVerificationError as error:
+                if error.verify_code not in _NAME_MISMATCHES:
+                    raise
+        raise ssl.SSLError(ssl.SSL_ERROR_SSL, f"the certificate is not for {' or '.join(self._names)}")
+
+
+class Dialer:
+    """Opens the connections of one session, and closes them all at its end."""
+
+    def __init__(self, url: RedisUrl, settings: Settings) -> None:
+        # For what no request waits on. A request may wait for two round trips, and a login takes up to five.
+        self.patience = max(2.0, 2 * settings.redis_timeout)
+        self._url, self._settings = url, settings
+        self._opened: set[AbstractConnection] = set()
+
+    async def server(self, address: Address) -> AbstractConnection:
+        """Secrets are read anew, so they can rotate."""
+        url, secret = self._url, self._settings.redis_password_file
+        password = read_secret(secret) if secret else url.password
+        return await self._open(address, username=url.username, password=password, db=url.database)
+
+    async def sentinel(self, address: Address) -> AbstractConnection:
+        secret = self._settings.sentinel_password_file
+        return await self._open(address, password=secret and read_secret(secret))
+
+    async def hang_up(self, connection: AbstractConnection) -> None:
+        self._opened.discard(connection)
+        await connection.disconnect(nowait=True)
+
+    async def close(self) -> None:
+        for connection in list(self._opened):
+            await self.hang_up(connection)
+
+    async def _open(self, address: Address, **login: Any) -> AbstractConnection:
+        connection = self._connection(address, login)
+        self._opened.add(connection)
+        try:
+            async with within(2 * self.patience, f"no connection to {address}"):
+                await connection.connect()  # type: ignore[no-untyped-call]
+        except BaseException:
+            await self.hang_up(connection)
+            raise
+        return connection
+
+    def _connection(self, address: Address, login: dict[str, Any]) -> AbstractConnection:
+        options: dict[str, Any] = login | {
+            "socket_timeout": None,
+            "socket_connect_timeout": self.patience,
+            "retry": Retry(NoBackoff(), 0),
+            "protocol": 2,
         }
-    return options
+        if address.path:
+            return UnixDomainSocketConnection(path=address.path, **options)
+        options |= {"host": address.host, "port": address.port}
+        if not self._url.tls:
+            return Connection(**options)
+        return _NamedConnection(
+            self._names_for(address),
+            ssl_ca_certs=self._settings.redis_ca,
+            ssl_certfile=self._settings.redis_cert,
+            ssl_keyfile=self._settings.redis_key,
+            ssl_exclude_verify_flags=[ssl.VERIFY_X509_STRICT],  # which refuses many private authorities
+            **options,
+        )
+
+    def _names_for(self, address: Address) -> list[str]:
+        """Nodes tend to announce an address, and to hold a certificate for a name in the URL."""
+        if address in self._url.nodes:
+            return [address.host]
+        names = dict.fromkeys([address.host, *(node.host for node in self._url.nodes)])
+        return sorted(names, key=_is_address)
 
 
-class Primary:
-    """The server that the Sentinels name."""
-
-    def __init__(self, url: RedisUrl, settings: Settings, stack: AsyncExitStack) -> None:
-        secret = settings.sentinel_password_file
-        options = _options(url, settings) | {
-            "socket_timeout": 0.3,
-            "password": secret and read_secret(secret),
-        }
-        self._name = url.name
-        self._sentinel = Sentinel([(node.host, node.port) for node in url.nodes], sentinel_kwargs=options)
-        for each in self._sentinel.sentinels:
-            stack.push_async_callback(each.aclose)
-
-    async def find(self) -> tuple[str, int]:
-        host, port = await self._sentinel.discover_master(self._name)
-        return str(host), int(port)
-
-    async def watch(self, address: tuple[str, int]) -> None:
-        """Raises once another is named. A demoted server goes on taking writes for some seconds."""
-        task = asyncio.current_task()
-        while task is not None and not task.cancelling():  # a socket timeout can swallow a cancellation
-            await asyncio.sleep(_SENTINEL_POLL)
-            with suppress(RedisError, OSError):  # Sentinels that are away are no reason to leave
-                if await self.find() != address:
-                    raise RuntimeError("the Sentinels name another primary")
+def _is_address(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
 
 
-class Clients(NamedTuple):
-    commands: Client
-    subscription: Redis
-    watch: Callable[[], Awaitable[None]] | None = None  # runs beside them, and raises if they must go
+async def send(connection: AbstractConnection, commands: Iterable[Command]) -> None:
+    if not connection.is_connected:  # redis-py would open it again
+        raise ConnectionError("the connection is closed")
+    packed = b"".join([pack_command(command) for command in commands])  # type: ignore[arg-type]
+    await connection.send_packed_command(packed, check_health=False)
 
 
-async def connect(url: RedisUrl, settings: Settings, meta_key: bytes, stack: AsyncExitStack) -> Clients:
-    """Secrets are read anew, so they can rotate."""
-    secret = settings.redis_password_file
-    login = {"username": url.username, "password": read_secret(secret) if secret else url.password}
-    options: dict[str, Any] = _options(url, settings) | login
-    if url.topology == "cluster":
-        nodes = [ClusterNode(node.host, node.port) for node in url.nodes]
-        # Until it is connected no request waits on it, and a frozen seed must not hold up the next.
-        impatient: dict[str, Any] = options | {"socket_timeout": 0.3}
-        async with RedisCluster(startup_nodes=nodes, **impatient) as scout:
-            home = scout.get_node_from_key(meta_key.decode())
-        assert home is not None
-        cluster = RedisCluster(host=home.host, port=home.port, **options)
-        stack.push_async_callback(cluster.aclose)
-        await cluster.initialize()
-        listener = Redis(host=home.host, port=int(home.port), **options)
-        stack.push_async_callback(listener.aclose)
-        return Clients(cluster, listener)
+async def exchange(connection: AbstractConnection, commands: list[Command]) -> list[Any]:
+    """One round trip. A command that the server refuses has the error for its reply."""
+    await send(connection, commands)
+    replies = []
+    for _ in commands:
+        try:
+            replies.append(await connection.read_response())
+        except ResponseError as error:
+            replies.append(error.with_traceback(None))
+    return replies
 
-    watch = None
-    if url.topology == "unix":
-        client = Redis(unix_socket_path=url.name, **options)
-    else:
-        host, port = url.nodes[0].host, url.nodes[0].port
-        if url.topology == "sentinel":
-            primary = Primary(url, settings, stack)
-            host, port = await primary.find()
-            watch = partial(primary.watch, (host, port))
-        client = Redis(host=host, port=port, db=url.database, **options)
-    stack.push_async_callback(client.aclose)
-    return Clients(client, client, watch)
+
+async def ask(connection: AbstractConnection, *commands: Command) -> list[Any]:
+    """As `exchange`, but a refusal is raised."""
+    replies = await exchange(connection, list(commands))
+    for reply in replies:
+        if isinstance(reply, ResponseError):
+            raise reply
+    return replies
+
+
+def fields_of(info: bytes) -> dict[str, str]:
+    """The lines of a reply to INFO."""
+    pairs = (line.partition(":") for line in info.decode(errors="replace").splitlines())
+    return {name: value for name, colon, value in pairs if colon}
+
+
+@asynccontextmanager
+async def within(seconds: float, failure: str) -> AsyncIterator[None]:
+    """As `asyncio.timeout`, whose error has no text."""
+    try:
+        async with asyncio.timeout(seconds) as deadline:
+            yield
+    except TimeoutError:
+        if deadline.expired():
+            raise TimeoutError(f"{failure} within {seconds:g}s") from None
+        raise
+
+
+async def together(work: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
+    """The first failure is raised, and ends the rest."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(each) for each in work]
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None
+    return [task.result() for task in tasks]
+
+
+async def earliest(work: Iterable[Coroutine[Any, Any, T]], linger: float = 0) -> list[T]:
+    """The first success, and any within `linger` after it. If all fail, the first failure is raised."""
+    tasks = [asyncio.create_task(each) for each in work]
+    try:
+        running = set(tasks)
+        while running:
+            done, running = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+            if any(task.exception() is None for task in done):
+                await asyncio.wait(tasks, timeout=linger)
+                return [task.result() for task in tasks if task.done() and task.exception() is None]
+        return [tasks[0].result()]
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)

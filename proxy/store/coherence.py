@@ -34,9 +34,20 @@ when it may not have. These do that:
 6. Nothing is served from memory later than `Link.heard_until`, which is a second past the latest proof
    that every message has arrived. While Redis is away, `offline_ttl` is the bound instead.
    Race: the subscription is silently dead, or this process was stopped, while a purge is published.
+   A Cluster's bus may lose or delay messages, so each primary is heard directly, and proves its own.
 
 7. Before an instance reads Redis again, it hands in the purges that Redis may lack (purges.py).
-   Race: a write during an outage, or a failover to a replica that had not heard of it.
+   Race: a write during an outage or a stall.
+
+8. Redis's data counts only on the servers that took it. It lists their incarnations, which a restart or
+   a promotion changes, and a session that finds one of them gone begins with a ban on everything.
+   Race: a server returns from a snapshot, or a replica takes over, without a purge that it acknowledged,
+   and no instance is left that remembers it. The list is rolled back too, and so names the old server.
+
+9. While a member of the fleet is silent, `offline_ttl` is the bound, for entries in Redis as well. If it
+   does not return, everything is banned (members.py).
+   Race: an instance is killed between forwarding a write and invalidating, or with purges in its journal;
+   or it is cut off from Redis, and goes on taking writes.
 
 `version` guards against no race. `review` works out what these rules and today's settings leave of an
 entry, and a hit need only see that the version has not moved since.
@@ -130,7 +141,7 @@ class Coherence:
     def trusted_until(self, cached: CachedEntry) -> float:
         if cached.voided or cached.epoch != self.epoch:
             return -math.inf
-        if self._link.away:  # other instances' purges cannot be heard
+        if self._link.away or self._link.members.any_silent:  # some purges cannot be heard
             return cached.sent + cached.entry.fetch_time + self._offline_ttl
         return math.inf
 
@@ -213,6 +224,17 @@ class Coherence:
             self._on_fetch_ended(event, foreign)
         elif foreign:
             self.invalidate(event.resource)
+
+    def on_relayed(self, message: bytes) -> None:
+        """A Cluster's repeat of a message, unless its URL has just moved to the node that sent it."""
+        event = Event.unpack(message)
+        if event.kind != Kind.INVALIDATED or event.sender == self._link.instance:
+            return
+        if (resource := self._memory.resources.get(event.resource)) is not None:
+            for cached in resource:
+                cached.doubt()
+            for watch in resource.watches:
+                watch.supersede()
 
     def _on_fetch_ended(self, event: Event, foreign: bool) -> None:
         resource = self._memory.resources.get(event.resource)

@@ -1,59 +1,70 @@
-"""The connection to Redis: a subscription, a heartbeat, and a new start after any fault.
+"""The connection to Redis: subscriptions, a heartbeat, and a new session after any fault.
 
 The link is up or away, and any error, even a refused write, takes it away at once. A late answer only
 stalls it: requests do without Redis, but copies stay trusted, so a pause of Redis for a snapshot does
 not send every key to the upstream. Either way, at most one batch of requests waits on a sick Redis.
 
-Each heartbeat sends an echo through the subscription. Messages arrive in order, so an echo proves
-that everything published before it has been heard. `heard_until` is BOUND past the latest such proof.
+Each heartbeat sends an echo through the subscription to every primary. Messages arrive in order, so the
+echoes prove that everything published before them has been heard. `heard_until` is the bound past the
+latest such proof.
 """
 
 import asyncio
 import math
 import secrets
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
+from functools import partial
 from typing import Any, Protocol
-
-from redis.asyncio.client import PubSub
 
 from proxy import logs
 from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.rules.keys import digest
-from proxy.store import clients
-from proxy.store.batcher import Batcher, Command, load_scripts
-from proxy.store.lua.heartbeat import BEAT
+from proxy.store.clients import Dialer, within
+from proxy.store.events import Event, Kind
+from proxy.store.lua.heartbeat import BEAT, JOIN, LEAVE
 from proxy.store.lua.script import Script
+from proxy.store.members import MOURNING, Members
+from proxy.store.primaries import Primaries, Primary, UnsupportedServer, open_all
+from proxy.store.topology import discover
 from proxy.tasks import Tasks, settle
 
 BOUND = 1.0
+_BOUND_IN_TRIPS = 5  # two beats, each behind a batch of other calls, and one to spare
 _BEAT_EVERY = 0.25
 _RETRY = 0.25
+_RETRY_UNSUPPORTED = 5.0
 _GRACE = 0.5  # after an outage, for every instance to hand in the purges that it could not share
-_SLOW = 2.0
+_ABOUT_A_URL = (Kind.STORED, Kind.RELEASED, Kind.NOT_CACHEABLE, Kind.INVALIDATED)
 
 
 class Listener(Protocol):
     """Is told what the link hears, and when it comes and goes."""
 
-    def on_event(self, event: bytes) -> None: ...
+    def on_event(self, message: bytes) -> None: ...
+    def on_relayed(self, message: bytes) -> None: ...
     def on_bans(self, bans: list[tuple[bytes, int]]) -> None: ...
     def on_link(self) -> None: ...
     def on_stall(self) -> None: ...
+    def review_all(self) -> None: ...
     def newest_ban(self) -> int: ...
 
 
 class Outbox(Protocol):
     """Holds what Redis must be told before it is read again."""
 
+    @property
+    def owes(self) -> bool: ...
     def on_outage(self) -> None: ...
-    def hand_in(self, data_lost: bool) -> Awaitable[None]: ...
+    def hand_in(self) -> Awaitable[None]: ...
 
 
 class Link:
     _listener: Listener
     _outbox: Outbox
+    _patience: float  # for what no request waits on
+    _home: Primary  # which has the keys of the whole fleet
 
     def __init__(self, settings: Settings, clock: Clock) -> None:
         self.configured = settings.redis is not None  # without Redis it is never started, and so never up
@@ -61,24 +72,33 @@ class Link:
         self.usable = False  # up, and not stalled
         self.heard_until = math.inf  # there is nothing to wait for while the link is away
         self.instance = secrets.token_hex(6).encode()
+        self.members = Members()
         upstream = digest([str(settings.upstream).encode()])[:4].hex()
         self.space = f"{settings.redis_prefix}:{upstream}".encode()  # the start of every key
         self.meta = self.space + b":{meta}"
         # Channels know no database numbers, so the name carries it.
         self.channel = b"%b:events:%d" % (self.meta, settings.redis.database if settings.redis else 0)
+        self._presence = self.channel + b":"  # each instance subscribes to one such, and nothing is sent
+        names = (b"bans", b"beat:" + self.instance, b"servers", b"members", b"silent")
+        self._fleet_keys = [b"%b:%b" % (self.meta, name) for name in names]
         self._settings, self._clock = settings, clock
         self._tasks = Tasks()
-        self._batchers: list[Batcher] = []
+        self._primaries: Primaries | None = None
+        self._incarnations: set[bytes | None] = set()  # of the primaries that were last joined
+        self._round_trip = 0.0
         self._cursor = self._beats = self._acknowledged = 0
         self._fault: asyncio.Future[BaseException] | None = None
-        self._echo: asyncio.Future[None] | None = None
-        self._next_beat: asyncio.Future[None] | None = None
+        self._next_beat: asyncio.Future[bool] | None = None  # whether it came back in time
         self._hurry = asyncio.Event()
         self._tried = asyncio.Event()
 
     @property
     def away(self) -> bool:
         return self.configured and not self.up
+
+    @property
+    def _bound(self) -> float:
+        return max(BOUND, _BOUND_IN_TRIPS * self._round_trip)
 
     def resource_key(self, resource: bytes) -> bytes:
         """The start of all of a URL's keys. Its hash tag keeps them in one Cluster slot."""
@@ -93,84 +113,110 @@ class Link:
 
     async def close(self) -> None:
         await self.flushed()
+        if self._primaries is not None and not self._outbox.owes:
+            leave = (b"EVALSHA", *LEAVE.call, *self._fleet_keys, self.instance)
+            goodbye = self._primaries.call(self.meta, leave, slow=False)
+            for batcher in self._primaries.batchers:
+                batcher.refusing = True  # no beat may follow it
+            await goodbye
         await self._tasks.cancel()
 
     async def flushed(self) -> None:
-        for batcher in self._batchers:
+        for batcher in self._primaries.batchers if self._primaries else ():
             await batcher.flushed()
 
     def call(self, script: Script, *arguments: bytes | int, slow: bool = False) -> "asyncio.Future[Any]":
         """The reply, or None if Redis is away. `slow` is for what no request waits on."""
-        command: Command = (*script.call, *arguments)
-        if self._batchers:
-            return self._batchers[slow].call(command)
+        if self._primaries is not None:
+            return self._primaries.call(arguments[0], (b"EVALSHA", *script.call, *arguments), slow)
         nothing = asyncio.get_running_loop().create_future()
         nothing.set_result(None)
         return nothing
+
+    @property
+    def primaries(self) -> list[Primary]:
+        return self._primaries.all if self._primaries else []
 
     def hurry(self) -> None:
         self._hurry.set()
 
     async def catch_up(self) -> None:
         """Returns once all that was published before now has been heard, or the link is away."""
+        patience = self._settings.redis_timeout + 2 * self._round_trip  # a beat may be under way
         if self.usable:
             if self._next_beat is None:
                 self._next_beat = asyncio.get_running_loop().create_future()
             beat = self._next_beat
             self.hurry()
             for _ in range(6):  # in steps, so that a busy loop does not use up Redis's time
-                if (await asyncio.wait([beat], timeout=self._settings.redis_timeout / 6))[0]:
-                    if self.usable:
+                if (await asyncio.wait([beat], timeout=patience / 6))[0]:
+                    if beat.result():
                         return
                     break
         if self.up:
-            self._fail(TimeoutError("no heartbeat"))
+            self._fail(TimeoutError(f"no heartbeat within {patience:.3g}s"))
 
-    def _stall(self, error: BaseException) -> None:
-        if not self.up:
+    # Faults.
+
+    def stall(self, error: BaseException) -> None:
+        """Requests do without Redis until it has answered, and has been handed what it is owed."""
+        if not self.up or self._primaries is None:
             self._fail(error)
             return
-        self.usable, self._batchers[0].refusing = False, True
-        for batcher in self._batchers:
+        self.usable = False
+        for batcher in self._primaries.quick:
+            batcher.refusing = True
+        for batcher in self._primaries.batchers:
             batcher.give_up()
         self._listener.on_stall()
         self.hurry()
 
-    async def _resume(self) -> None:
-        quick = self._batchers[0]
-        async with asyncio.timeout(BOUND):
-            await quick.flushed()
-        await self._outbox.hand_in(False)
-        quick.refusing, self.usable = False, self.up
+    async def _resume(self, primaries: Primaries) -> None:
+        async with within(max(BOUND, self._settings.redis_timeout), "a late answer did not come"):
+            for batcher in primaries.quick:
+                await batcher.flushed()
+        await self._outbox.hand_in()
+        if self.up:
+            self.usable = True
+            for batcher in primaries.quick:
+                batcher.refusing = False
 
     def _fail(self, error: BaseException) -> None:
         settle(self._fault, error)
-        batchers, self._batchers = self._batchers, []
-        for batcher in batchers:
+        primaries, self._primaries = self._primaries, None
+        for batcher in primaries.batchers if primaries else ():
             batcher.close()
         if self.up:
             self.up, self.usable, self.heard_until = False, False, math.inf
             self._outbox.on_outage()
             self._listener.on_link()
-        settle(self._next_beat, None)
+        settle(self._next_beat, False)
         self._next_beat = None
 
+    # Sessions.
+
     async def _supervise(self) -> None:
+        url, reported = self._settings.redis, ""
+        assert url is not None
         while True:
             self._fault = asyncio.get_running_loop().create_future()
-            session, stack = Tasks(), AsyncExitStack()
+            session, dialer = Tasks(), Dialer(url, self._settings)
             try:
-                session.spawn(self._guarded(lambda: self._session(session, stack)))  # noqa: B023
+                session.spawn(self._guarded(partial(self._session, session, dialer)))
                 error = await self._fault
-                logs.warning_sometimes("Redis is away", redis=str(self._settings.redis), cause=_text(error))
+                is_lasting, cause = isinstance(error, UnsupportedServer), _text(error)
+                if not is_lasting:
+                    logs.warning_sometimes("Redis is away", redis=str(url), cause=cause)
+                elif cause != reported:
+                    logs.warning("Redis is too old, so this instance caches alone", cause=cause)
+                reported = cause
                 self._tried.set()
             finally:
                 self.up = self.usable = False
                 self._fail(ConnectionError("closed"))
                 await session.cancel()
-                with suppress(Exception):
-                    await asyncio.wait_for(stack.aclose(), 0.5)
-            await asyncio.sleep(_RETRY)
+                await dialer.close()
+            await asyncio.sleep(_RETRY_UNSUPPORTED if is_lasting else _RETRY)
 
     async def _guarded(self, work: Callable[[], Awaitable[None]]) -> None:
         try:
@@ -178,96 +224,130 @@ class Link:
         except Exception as error:  # redis-py raises many types, and each means the same here
             self._fail(error)
 
-    async def _session(self, session: Tasks, stack: AsyncExitStack) -> None:
+    async def _session(self, session: Tasks, dialer: Dialer) -> None:
         assert self._settings.redis is not None
-        async with asyncio.timeout(_SLOW):
-            client, listening, watch = await clients.connect(
-                self._settings.redis, self._settings, self.meta, stack
-            )
-            await load_scripts(client)
-            subscription = listening.pubsub()
-            stack.push_async_callback(subscription.aclose)
-            await subscription.subscribe(self.channel, self._echo_channel)
-            for _ in range(2):
-                await subscription.get_message(timeout=None)
-        session.spawn(self._guarded(lambda: self._listen(subscription)))
-        if watch is not None:
-            session.spawn(self._guarded(watch))
-        patience = self._settings.redis_timeout
-        quick = Batcher(client, patience, self._stall, self._fail)
-        self._batchers = [quick, Batcher(client, max(patience, _SLOW), self._fail, self._fail)]
+        topology = await discover(self._settings.redis, dialer)
+        opened = await open_all(topology, dialer, [self.channel, self._presence + self.instance])
+        self._patience, self._round_trip = dialer.patience, max(each.round_trip for each in opened)
+        patience = (self._settings.redis_timeout, self._patience)
+        primaries = Primaries(topology, opened, patience, self.stall, self._fail)
+        for primary in opened:
+            session.spawn(self._guarded(partial(primary.listen, partial(self._hear, primaries, primary))))
+        if topology.watch is not None:
+            session.spawn(self._guarded(topology.watch))
 
-        acknowledged, self._cursor = self._acknowledged, 0
-        data_lost = await self._beat(slow=True) < acknowledged
-        self._acknowledged = acknowledged  # until the loss has been made good
-        await self._outbox.hand_in(data_lost)
+        self._primaries, self._home, self._cursor = primaries, primaries.owner(self.meta), 0
+        await self._join(primaries)
+        await self._outbox.hand_in()
         if self._tried.is_set():
+            await self._beat(primaries, slow=True)
             await asyncio.sleep(_GRACE)
-            await self._outbox.hand_in(False)
-        await self._beat(slow=True)
-        self.up, self.usable, self.heard_until = True, True, self._clock.now() + BOUND
+            await self._outbox.hand_in()
+        sent = self._clock.now()
+        await self._beat(primaries, slow=True)
+        self.up, self.usable, self.heard_until = True, True, sent + self._bound
         self._listener.on_link()
         self._tried.set()
         logs.info("Redis is connected", redis=str(self._settings.redis))
-        await self._keep_beating()
+        session.spawn(self._keep_open(primaries))
+        await self._keep_beating(primaries)
 
-    async def _keep_beating(self) -> None:
+    async def _join(self, primaries: Primaries) -> None:
+        """Invariant 8 in coherence.py."""
+        before, now = self._incarnations, {each.incarnation for each in primaries.all}
+        known_lost = None in before or not before <= now
+        any_loaded = any(each.has_loaded_data for each in primaries.all)
+        arguments = (self._listener.newest_ban(), self._acknowledged, _roster(primaries))
+        flags = (int(any_loaded), int(known_lost))
+        lost = await self.call(JOIN, *self._fleet_keys, *arguments, *flags, slow=True)
+        if lost is None:
+            raise ConnectionError("no heartbeat")
+        self._incarnations, self._acknowledged = now, 0
+        if lost:
+            logs.warning("Redis may have lost purges in a restart or failover, so everything is purged")
+        if None in now and not before:
+            logs.warning("Redis does not tell its run_id, so every reconnection will purge everything")
+
+    def _hear(self, primaries: Primaries, speaker: Primary, message: bytes) -> None:
+        """A Cluster repeats each message on every node. It was published where its subject lies."""
+        if primaries.is_sharded:
+            event = Event.unpack(message)
+            subject = self.resource_key(event.resource) if event.kind in _ABOUT_A_URL else self.meta
+            if primaries.owner(subject) is not speaker:
+                self._listener.on_relayed(message)
+                return
+        self._listener.on_event(message)
+
+    # The heartbeat.
+
+    async def _keep_beating(self, primaries: Primaries) -> None:
         while True:
             with suppress(TimeoutError):
-                async with asyncio.timeout(_BEAT_EVERY):
+                async with asyncio.timeout(max(0.0, _BEAT_EVERY - self._round_trip)):
                     await self._hurry.wait()
             self._hurry.clear()
             if not self.usable:
-                await self._resume()
+                await self._resume(primaries)
             waiting, self._next_beat = self._next_beat, None
             sent = self._clock.now()
             try:
-                await self._beat(slow=False)
-                self.heard_until = sent + BOUND
-            except ConnectionError:
+                await self._beat(primaries, slow=False)
+                self.heard_until = sent + self._bound
+                settle(waiting, True)
+            except _NoReply:
                 if not self.up:  # otherwise it was only late
                     raise
             finally:
-                settle(waiting, None)
+                settle(waiting, False)
 
-    @property
-    def _echo_channel(self) -> bytes:
-        return b"%b:%b" % (self.channel, self.instance)
-
-    async def _beat(self, slow: bool) -> int:
-        """Returns the previous beat that Redis had on record."""
+    async def _beat(self, primaries: Primaries, slow: bool) -> None:
         self._beats += 1
-        self._echo = asyncio.get_running_loop().create_future()
-        keys = (self.meta + b":bans", self.meta + b":beat:" + self.instance)
-        arguments = (self._listener.newest_ban(), self._cursor, self._beats, self._echo_channel)
-        reply = await self.call(BEAT, *keys, *arguments, slow=slow)
-        if reply is None:
-            raise ConnectionError("no heartbeat")
-        previous, flat = reply
+        position = (self._listener.newest_ban(), self._cursor, self._beats, _roster(primaries))
+        member = (self._presence, self.instance, self.members.role)
+        silence, mourning = int(2e6 * self._bound), int(1e6 * MOURNING)
+        beat = self.call(BEAT, *self._fleet_keys, *position, *member, silence, mourning, slow=slow)
+        async with within(self._patience, "no echo through the subscription"):
+            echoes = [await primary.echo() for primary in primaries.all]
+            if (reply := await beat) is None:
+                raise _NoReply("no heartbeat")
+            self._take_in(primaries, *reply)
+            for echo in echoes:
+                await echo
+        if self._primaries is None:
+            raise _NoReply("no heartbeat")
+
+    def _take_in(
+        self, primaries: Primaries, previous: int, same_servers: int, roll: list[int], flat: list[bytes]
+    ) -> None:
+        if 0 < previous < self._acknowledged:
+            raise ConnectionError("Redis has gone back to older data")
+        if primaries.is_sharded and not same_servers:
+            raise ConnectionError("another instance has found other primaries in the Cluster")
+        if primaries.owner(self.meta) is not self._home:  # its messages were taken for repeats
+            raise ConnectionError("the fleet's keys have moved to another node")
         self._acknowledged = self._beats
         if flat:
             bans = [(ban, int(float(stamp))) for ban, stamp in zip(flat[::2], flat[1::2], strict=True)]
             self._cursor = bans[-1][1]
             self._listener.on_bans(bans)
-        async with asyncio.timeout(_SLOW):
-            await self._echo
-        if not self._batchers:
-            raise ConnectionError("no heartbeat")
-        return int(previous)
+        if self.members.on_roll(*roll):
+            self._listener.review_all()
 
-    async def _listen(self, subscription: PubSub) -> None:
-        # Any error ends the session. Calling again would resubscribe and hide the gap.
+    async def _keep_open(self, primaries: Primaries) -> None:
+        """A server or a firewall may close an idle connection, which would end the session."""
         while True:
-            message = await subscription.get_message(timeout=None)
-            if message is None:
-                continue
-            if message["type"] != "message":
-                raise ConnectionError("the subscription was interrupted")
-            if message["channel"] == self.channel:
-                self._listener.on_event(message["data"])
-            elif message["data"] == b"%d" % self._beats:
-                settle(self._echo, None)
+            await asyncio.sleep(1)
+            for batcher in primaries.batchers:
+                batcher.call((b"PING",))
+
+
+class _NoReply(ConnectionError):
+    """The link has stalled or gone away, and knows why."""
+
+
+def _roster(primaries: Primaries) -> bytes:
+    return b" ".join(sorted(each.incarnation for each in primaries.all if each.incarnation))
 
 
 def _text(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"[:300]
+    return f"{type(error).__name__}: {str(error) or 'no reason was given'}"[:300]

@@ -1,6 +1,7 @@
 """Makes this instance's writes and purges hold: here at once, and through Redis everywhere."""
 
 import asyncio
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -34,6 +35,7 @@ class Purges:
         self._coherence, self._link, self._shared = coherence, link, shared
         self._clock, self._stats = clock, stats
         self._journal = Journal()
+        self._unsettled_until = -math.inf
         self._scope_keys = [link.meta + name for name in (b":scopes", b":areas", b":bans")]
         self._scopes_missed = True  # the subscription has not carried them all
 
@@ -41,6 +43,15 @@ class Purges:
     def pending(self) -> int:
         """How many Redis has yet to hear of."""
         return _count(self._journal.pending)
+
+    def expect_write(self) -> None:
+        """Before a write is forwarded. From the first one on, the others mind if this instance is lost."""
+        if self._link.members.on_write():
+            self._link.hurry()
+
+    def expect_purges_until(self, time: float) -> None:
+        """A write may yet take effect. If this instance stops before then, the others are to purge."""
+        self._unsettled_until = time
 
     def invalidate(
         self, resources: Collection[bytes], scopes: Collection[bytes] = ()
@@ -64,19 +75,18 @@ class Purges:
     def _share(self, purges: list[Purge]) -> "asyncio.Future[bool]":
         """It is seen through even if the caller stops waiting."""
         result: asyncio.Future[bool] = asyncio.Future()
+        self.expect_write()
 
         def sent(reply: "asyncio.Future[Any]") -> None:
             shared = _arrived(reply.result())
             for purge in purges:
-                if (
-                    purge.kind is Subject.RESOURCE
-                ):  # a lookup that ran meanwhile may have brought the entry back
+                if purge.kind is Subject.RESOURCE:  # a lookup may have brought the entry back meanwhile
                     self._coherence.invalidate(purge.subject)
-                if shared:
-                    self._journal.shared(purge, self._clock.now())
-                else:
+                if not shared:
                     self._journal.owe(purge)
             if not shared:
+                if self._link.usable:  # a stall has ended since the refusal, without handing these in
+                    self._link.stall(ConnectionError("a purge was refused"))
                 self._stats.unshared += _count(purges)
                 logs.warning_sometimes("a purge or write did not reach Redis, and will when it is back")
             settle(result, shared)
@@ -130,17 +140,20 @@ class Purges:
 
     # What the link asks for.
 
+    @property
+    def owes(self) -> bool:
+        journal = self._journal
+        return bool(journal.pending) or journal.overflowed or self._clock.now() < self._unsettled_until
+
     def on_outage(self) -> None:
         self._scopes_missed = True
-        self._journal.doubt_recent(self._clock.now())
 
-    async def hand_in(self, data_lost: bool) -> None:
+    async def hand_in(self) -> None:
         """Before Redis is read again, it learns of every purge that it may lack."""
         await self._shared.free_abandoned_locks()
         if self._scopes_missed:
             await self._read_scopes()
         journal = self._journal
-        journal.overflowed |= data_lost
         while journal.pending or journal.overflowed:
             purges = [Purge(Subject.BAN, EVERYTHING)] if journal.overflowed else list(journal.pending)
             journal.pending, journal.overflowed = {}, False

@@ -137,11 +137,14 @@ class SharedTier:
         index = b"%b:v:%b" % (head, cached.group.hex().encode())
         message = Event(Kind.STORED, link.instance, claim.resource, claim.key, cached.key).pack()
         fresh_for, size = 1e6 * max(entry.ttl, entry.grace), len(data) + _KEY_OVERHEAD
-        numbers = (cached.began, fresh_for, self._lease(cached), size, self._most_variants)
+        # Redis may have evicted the predecessor, and cannot know who still holds it in memory.
+        announce = link.members.live > 1 or not entry.first
+        numbers = (cached.began, fresh_for, self._lease(cached), size, self._most_variants, announce)
+        self._capacity.make_room(entry_key, cached.began, size)
         link.call(
             scripts.STORE,
             *(head, entry_key, lock, index, claim.token, claim.generation, entry.terms.selector.pack()),
-            *(link.channel, message, data, b"%d %d %d %d %d" % numbers),
+            *(link.channel, message, data, b"%d %d %d %d %d %d" % numbers),
             slow=len(data) > LARGE,
         ).add_done_callback(stored)
 

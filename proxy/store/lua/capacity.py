@@ -26,19 +26,6 @@ return math.max(total, 0)
 """,
 )
 
-# Draws ARGV[2] keys at random, and returns the entries among them whose names start with ARGV[1].
-SAMPLE = Script(
-    1,
-    """
-local found = {}
-for _ = 1, ARGV[2] do
-  local key = redis.call('RANDOMKEY') or ''
-  if string.sub(key, 1, #ARGV[1]) == ARGV[1] and string.find(key, '}:e:%x+$') then found[#found + 1] = key end
-end
-return found
-""",
-)
-
 # Deletes an entry if it began before ARGV[1]. Returns when it began, then as STORE does.
 EVICT = Script(
     2,

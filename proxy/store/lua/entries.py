@@ -74,13 +74,13 @@ STORE = Script(
 local HEAD_AND_BOOKKEEPING = 450
 local head, entry, lock, index = unpack(KEYS)
 local token, generation, selector, channel, event, data = unpack(ARGV, 1, 6)
-local began, fresh_for, lifetime, size, most = string.match(ARGV[7], '(%d+) (%-?%d+) (%d+) (%d+) (%d+)')
+local began, fresh_for, lifetime, size, most, announce = string.match(ARGV[7], string.rep('(%-?%d+) ?', 6))
 local name = string.sub(entry, #head + 1) -- short, so that the head keeps Redis's compact encoding
 if owns(lock, token) then redis.call('DEL', lock) end
 local current, head_expiry, first, awaited =
   unpack(mended('HMGET', head, 'generation', 'expiry', 'first', 'awaited'))
 local old_began, old_bucket, old_size = unpack(mended('HMGET', entry, 'began', 'bucket', 'size'))
-if awaited or old_began then redis.call('PUBLISH', channel, event) end
+if announce == '1' or awaited or old_began then redis.call('PUBLISH', channel, event) end
 old_began = tonumber(old_began) or 0
 if current ~= generation or (old_began > tonumber(began) and old_began <= now) then return {0} end
 
