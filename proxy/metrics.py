@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from itertools import accumulate
 
@@ -52,6 +52,7 @@ class RouteStats:
     observations: list[int] = field(default_factory=lambda: [0, 0])  # unchanged, changed
     uncached: Counter[str] = field(default_factory=Counter)
     failures: Counter[str] = field(default_factory=Counter)
+    withheld: Counter[str] = field(default_factory=Counter)  # calls, by their priority
     shadow: Counter[str] = field(default_factory=Counter)  # hit, miss, upstream, stale
     ttls: Histogram = field(default_factory=lambda: Histogram(SECONDS))
     ages: Histogram = field(default_factory=lambda: Histogram(SECONDS))
@@ -59,20 +60,46 @@ class RouteStats:
     stale: float = 0.0
     budget: float = 0.0
     rate: float = 0.0
+    _scraped: "RouteStats | None" = None  # what the latest scrape showed under this route's name
+    _scraped_elsewhere: "RouteStats | None" = None  # and under those of the routes folded into it
 
     def hand_over(self, heir: "RouteStats") -> None:
         """Add these counts to the heir's, and from now on count straight into those."""
-        for name in self.__slots__:
-            mine, theirs = getattr(self, name), getattr(heir, name)
-            if isinstance(mine, Histogram):
-                theirs.counts = [a + b for a, b in zip(mine.counts, theirs.counts, strict=True)]
-                theirs.total += mine.total
-            elif isinstance(mine, list):
-                theirs[:] = [a + b for a, b in zip(mine, theirs, strict=True)]
-            elif isinstance(mine, Counter):
-                theirs.update(mine)
-            setattr(self, name, theirs if not isinstance(mine, float) else mine)
-        heir.stale += self.stale
+        heir._add(self)
+        for shown in (self._scraped, self._scraped_elsewhere):
+            if shown is not None:
+                heir._scraped_elsewhere = heir._scraped_elsewhere or RouteStats()
+                heir._scraped_elsewhere._add(shown)
+        for name in (*_LISTS, *_COUNTERS, *_HISTOGRAMS):
+            setattr(self, name, getattr(heir, name))
+
+    def scrape(self) -> "RouteStats":
+        """The counts to show. What Prometheus has seen under another name, it must not see rise again."""
+        self._scraped = shown = RouteStats(budget=self.budget, rate=self.rate)
+        shown._add(self)
+        if self._scraped_elsewhere is not None:
+            shown._add(self._scraped_elsewhere, -1)
+        return shown
+
+    def _add(self, other: "RouteStats", sign: int = 1) -> None:
+        def add_each(mine: list[int], theirs: list[int]) -> None:
+            mine[:] = [a + sign * b for a, b in zip(mine, theirs, strict=True)]
+
+        for name in _LISTS:
+            add_each(getattr(self, name), getattr(other, name))
+        for name in _COUNTERS:
+            getattr(self, name).update({key: sign * count for key, count in getattr(other, name).items()})
+        for name in _HISTOGRAMS:
+            mine, theirs = getattr(self, name), getattr(other, name)
+            add_each(mine.counts, theirs.counts)
+            mine.total = max(0.0, mine.total + sign * theirs.total)
+        self.stale = max(0.0, self.stale + sign * other.stale)
+
+
+_LISTS, _COUNTERS, _HISTOGRAMS = (
+    [each.name for each in fields(RouteStats) if isinstance(getattr(RouteStats(), each.name), kind)]
+    for kind in (list, Counter, Histogram)
+)
 
 
 @dataclass(slots=True)
@@ -85,10 +112,11 @@ class ProcessStats:
     redis_outages: int = 0
     redis_stalls: int = 0
     unshared: int = 0
+    quota_refusals: int = 0
 
 
 Samples = Iterable[tuple[str, float]]
-Gauges = Callable[[], Iterable[tuple[str, str, float]]]
+Gauges = Callable[[], Iterable[tuple[str, str, float | None]]]  # None is for no sample
 
 
 def _named(names: Iterable[IntEnum], counts: list[int]) -> Samples:
@@ -112,6 +140,7 @@ _ROUTE_COUNTERS: list[tuple[str, str, str | None, Callable[[RouteStats], Samples
     ),
     ("uncached", "Responses that could not be cached", "reason", lambda s: s.uncached.items()),
     ("upstream_failures", "Upstream requests that failed", "reason", lambda s: s.failures.items()),
+    ("quota_withheld_calls", "Calls that a quota held back", "priority", lambda s: s.withheld.items()),
     ("shadow_requests", "What learn mode would have answered", "result", lambda s: _shadow(s, "hit", "miss")),
     ("shadow_upstream_requests", "Calls learn mode would have made", None, lambda s: _shadow(s, "upstream")),
     ("shadow_stale_responses", "Stale responses it would have served", None, lambda s: _shadow(s, "stale")),
@@ -139,7 +168,7 @@ class _Collector(Collector):
         self._routes, self._process, self._gauges = routes, process, gauges
 
     def collect(self) -> Iterator[Metric]:
-        yield from self._of_routes(self._routes())
+        yield from self._of_routes({name: stats.scrape() for name, stats in self._routes().items()})
         for name, text, label, attribute in _PROCESS_COUNTERS:
             family = CounterMetricFamily(f"bestby_{name}", text, labels=[label])
             for value, count in getattr(self._process, attribute).items():
@@ -149,6 +178,11 @@ class _Collector(Collector):
         yield CounterMetricFamily("bestby_redis_stalls", "Times Redis was late", self._process.redis_stalls)
         yield CounterMetricFamily(
             "bestby_unshared_purges", "Purges and writes that did not reach Redis", self._process.unshared
+        )
+        yield CounterMetricFamily(
+            "bestby_quota_refusals",
+            "Calls that the upstream refused as over a limit",
+            self._process.quota_refusals,
         )
         for name, text, level in self._gauges():
             yield GaugeMetricFamily(f"bestby_{name}", text, level)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from proxy.admin.quota import quota_figures
 from proxy.clock import Clock
 from proxy.config import Credentials, Mode
 from proxy.config.addresses import UpstreamUrl
@@ -19,6 +20,7 @@ from proxy.rules.roles import Role
 from proxy.store.cached import CachedEntry
 from proxy.store.store import Store
 from proxy.upstream.client import Client
+from proxy.upstream.quota.terms import Priority
 
 Json = dict[str, Any]
 
@@ -37,9 +39,10 @@ class Explainer:
         request = self.routes.reader.read(method, typed_target(url, self.upstream), headers, body)
         route, settings = self.routes.peek(request.url.route), request.settings
         reason = request.bypass or (Reason.SHADOW if settings.mode is Mode.SHADOW else None)
-        cached = None
+        cached, rationing = None, self.fetcher.gateway.rationing
+        transaction = Transaction(request, Client(), route, self.clock.now())
         if reason is None:
-            await self.fetcher.lead(Transaction(request, Client(), route, self.clock.now()), Plan.REDIS_ONLY)
+            await self.fetcher.lead(transaction, Plan.REDIS_ONLY)
             cached, reason = self.store.find(request), self.hit_for_miss.last_reason(request)
         if reason is None and request.guarded and not (cached and cached.entry.terms.public):
             reason = Reason.CREDENTIALS
@@ -49,6 +52,9 @@ class Explainer:
             verdict, why = "uncached", reason.meaning
         else:
             verdict, why = _standing(self.store, request, cached, others, self.clock.now())
+        is_covered = verdict == "expired" and self.store.substitute(request) is not None
+        if is_covered and rationing.obstacle(transaction, Priority.REFRESH):
+            verdict, why = "hit", "It has expired, but is served: the upstream's quota has no call to spare"
         return {
             "route": {
                 "name": route.name,
@@ -63,6 +69,7 @@ class Explainer:
             "why": why,
             "key": None if request.bypass else _key(request, cached, self.upstream, self.preserve_host),
             "entry": cached and _entry(route, cached, self.clock),
+            "quota": quota_figures(rationing),
             "other_variants": others,
             "advice": [vars(advice) for advice in self.routes.report().of(route)],
         }

@@ -12,15 +12,18 @@ from collections import deque
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
-from operator import sub
+from itertools import chain
+from operator import add, sub
 from typing import Any, NamedTuple
 
 from aiohttp import web
 
 from proxy.admin.process import Process
+from proxy.admin.quota import quota_figures
 from proxy.advice.report import Report
 from proxy.clock import Clock
 from proxy.config import Mode
+from proxy.engine.rationing import Rationing
 from proxy.engine.routes import Routes, RouteState
 from proxy.errors import UserError
 from proxy.metrics import SECONDS, Result, RouteStats
@@ -42,6 +45,7 @@ class Reading(NamedTuple):
     hits: float = 0
     calls: float = 0
     failures: float = 0
+    withheld: float = 0  # refreshes and essential calls, by a quota
     judged: float = 0  # requests that the budget is a share of: all but the bypassed
     stale: float = 0
     allowed: float = 0  # the stale responses that the budget has allowed
@@ -82,6 +86,7 @@ def _read(stats: RouteStats, last: Reading) -> Reading:
         hits=stats.requests[Result.HIT],
         calls=sum(stats.upstream),
         failures=stats.failures.total(),
+        withheld=stats.withheld.total() - stats.withheld["background"],
         judged=judged,
         stale=stats.stale,
         allowed=last.allowed + stats.budget * (judged - last.judged),
@@ -117,6 +122,7 @@ def _figures(name: str, moments: list[Moment], shadow: bool) -> Json:
         "hit_ratio": _ratio(hits, requests),
         "calls": calls,
         "failures": change.failures,
+        "withheld": change.withheld,
         "stale": round(stale, 1),
         "stale_ratio": _ratio(min(stale, judged), judged),
         "allowed_ratio": _ratio(allowed, judged),
@@ -167,7 +173,10 @@ def _document() -> tuple[str, str]:
 
 
 class Status:
-    def __init__(self, process: Process, routes: Routes, store: Store, clock: Clock) -> None:
+    def __init__(
+        self, process: Process, routes: Routes, store: Store, rationing: Rationing, clock: Clock
+    ) -> None:
+        self._rationing = rationing
         self._process, self._routes, self._store, self._now = process, routes, store, clock.now
         self._last = Moment(clock.now(), {})
         self._began = self._last.time
@@ -185,6 +194,13 @@ class Status:
             moment = self._moment()
             for moments in due:
                 moments.append(moment)
+
+    def fold(self, retired: list[tuple[str, str]]) -> None:
+        """Routes have handed their counts to their successors, so their past goes with them."""
+        for moment in (self._last, *chain.from_iterable(self._history.values())):
+            for name, successor in retired:
+                if name not in self._routes.states and (past := moment.readings.pop(name, None)):
+                    moment.readings[successor] = Reading._make(map(add, moment.of(successor), past))
 
     def _step(self, span: str, time: float) -> float:
         return (time - self._began) * STEPS // SPANS[span]
@@ -220,6 +236,7 @@ class Status:
                 "ready": process.ready,
                 "redis": ("up" if store.link.up else "away") if store.link.configured else None,
                 "offline_ttl": process.settings.offline_ttl,
+                "quota": quota_figures(self._rationing),
                 "entries": len(store.memory.entries),
                 "mode": process.settings.defaults.mode,
                 "budget": process.settings.defaults.budget,

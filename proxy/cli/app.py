@@ -11,6 +11,7 @@ from dataclasses import replace
 from proxy import logs
 from proxy.admin.explain import Explainer
 from proxy.admin.purge import Purger
+from proxy.admin.quota import quota_gauges
 from proxy.admin.site import Admin
 from proxy.admin.status import Status
 from proxy.cli.garbage import YOUNG_EVERY, Collector
@@ -26,7 +27,16 @@ from proxy.server.lane import Lane
 from proxy.server.listener import Listener
 from proxy.tasks import Tasks
 
-_RELOADABLE = ("admin_token", "admin_token_file", "log_level", "log_format")
+_RELOADABLE = (
+    "admin_token",
+    "admin_token_file",
+    "log_level",
+    "log_format",
+    "upstream_headers",
+    "upstream_ca",
+    "upstream_cert",
+    "upstream_key",
+)
 _IDLE_GRACE = 0.5  # for a request that is already on its way over an idle connection
 _UNSETTLED_EVERY = 0.5
 _BACKLOG = 4096
@@ -64,7 +74,7 @@ class App:
             self,
             routes,
             cache.stats,
-            Status(self, routes, store, clock),
+            Status(self, routes, store, cache.rationing, clock),
             Explainer(
                 routes, store, cache.fetcher, cache.hit_for_miss, clock, url, self.settings.preserve_host
             ),
@@ -85,7 +95,8 @@ class App:
             stack.push_async_callback(self.access_log.close)
         stack.push_async_callback(store.close)
         await store.start()
-        stack.callback(self.cache.upstream.close_idle, 0)
+        await self.cache.rationing.attend()
+        stack.callback(self.cache.upstream.close)
         stack.push_async_callback(self.cache.tasks.cancel)
 
         await self.admin.runner.setup()
@@ -96,7 +107,7 @@ class App:
 
         stack.push_async_callback(self._chores.cancel)
         collector, flush = Collector(store.memory.entries), [self.access_log.flush] if self.access_log else []
-        for chore in (self.tick, self.share, collector.old, *flush):
+        for chore in (self.tick, self.share, self.cache.rationing.attend, collector.old, *flush):
             self._chores.spawn(_every(1, chore))
         self._chores.spawn(_every(_UNSETTLED_EVERY, self.cache.invalidation.tick))
         self._chores.spawn(_every(YOUNG_EVERY, collector.young))
@@ -121,10 +132,12 @@ class App:
     async def tick(self) -> None:
         cache, wall = self.cache, self.clock.wall()
         self.listener.sweep()
-        if cache.routes.retire():
+        if retired := cache.routes.retire():
             cache.store.routes_changed()
+            self.admin.status.fold(retired)
         for state in cache.routes.states.values():
             state.count(wall)
+        cache.rationing.tick()
         cache.store.memory.trim()
         cache.upstream.close_idle()
         self.admin.status.tick()
@@ -134,13 +147,14 @@ class App:
             await self.cache.routes.share(most_routes)
             await self.cache.store.capacity.adapt()
 
-    def gauges(self) -> Iterator[tuple[str, str, float]]:
+    def gauges(self) -> Iterator[tuple[str, str, float | None]]:
         store = self.cache.store
         yield "memory_bytes", "The size of the memory tier", store.memory.size
         yield "memory_entries", "Entries in the memory tier", len(store.memory.entries)
         yield "client_connections", "Open client connections", len(self.listener.connections)
         yield "upstream_requests_in_flight", "Upstream requests under way", self.cache.upstream.under_way
         yield "tasks", "Tasks on the event loop", len(asyncio.all_tasks())
+        yield from quota_gauges(self.cache.rationing)
         if store.link.configured:
             capacity = store.capacity
             yield "redis_up", "1 while Redis is connected and takes writes", store.link.up
@@ -163,6 +177,7 @@ class App:
         try:
             new = read()
             token = admin_token(new)
+            self.cache.upstream.reload(new)
         except UserError as error:
             self.cache.stats.reloads["refused"] += 1
             logs.warning("the new settings are wrong, and the old ones stay", cause=str(error))
@@ -173,6 +188,7 @@ class App:
         taken = {name: getattr(new, name) for name in (*_RELOADABLE, "defaults", "routes")}
         self.settings, self.admin.token = replace(self.settings, **taken), token
         self.cache.routes.reload(self.settings)
+        self.cache.rationing.configure(self.settings)
         self.cache.store.routes_changed()
         self.cache.stats.reloads["applied"] += 1
         logs.info("reloaded", routes=len(new.routes))

@@ -70,6 +70,14 @@ def _lines(answer: dict[str, Any]) -> Iterator[tuple[str, str]]:
             for each in entry["observations"]
         ]
         yield "Observed", ", ".join(seen) or "no refresh yet"
+    if quota := answer.get("quota"):  # an older instance may be answering
+        left = f"{quota['remaining']} of {quota['calls']} calls in {_duration(quota['seconds'])} are left"
+        yield "Quota", f"{left}, by {'its headers' if quota['source'] == 'headers' else 'upstream_rate'}"
+        if quota["binds"]:
+            yield (
+                "",
+                f"it bounds TTLs; about {quota['needed_calls']} calls in that time would hold the budget",
+            )
     for advice in answer["advice"]:
         yield "Advice", advice["text"]
         for line in advice["config"].splitlines():

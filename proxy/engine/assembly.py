@@ -16,9 +16,11 @@ from proxy.engine.invalidation import Invalidation
 from proxy.engine.learning import Learning
 from proxy.engine.lookup import Lookup
 from proxy.engine.passing import Passing
+from proxy.engine.rationing import Rationing
 from proxy.engine.routes import Routes
 from proxy.engine.shadow import Shadow
 from proxy.engine.writer import Writer
+from proxy.freshness import Scarcity
 from proxy.metrics import ProcessStats
 from proxy.store.store import Store
 from proxy.tasks import Tasks
@@ -34,12 +36,14 @@ class Cache:
         self.tasks = Tasks()
         self.upstream = Upstream(settings)
         self.store = store = Store(settings, clock, stats, on_evict=learning.stop_serving)
-        self.routes = routes = Routes(settings, store.route_states, clock, rng)
+        scarcity = Scarcity()
+        self.routes = routes = Routes(settings, store.route_states, scarcity, clock, rng)
+        self.rationing = Rationing(settings, store, scarcity, stats, clock)
         self.buffers = BufferBudget(settings.memory, settings.max_entry_size)
         self.hit_for_miss = HitForMiss()
         shadow = Shadow(routes, self.buffers, clock, settings.memory)
         self.invalidation = Invalidation(store, shadow, routes, clock, stats, settings.upstream_timeout)
-        self.gateway = Gateway(self.upstream, store, self.invalidation, clock)
+        self.gateway = Gateway(self.upstream, store, self.invalidation, self.rationing, clock)
         self.fetcher = Fetcher(
             store=store,
             routes=routes,
@@ -62,6 +66,7 @@ class Cache:
             self.fetcher,
             passing,
             self.hit_for_miss,
+            self.rationing,
             clock,
             settings.upstream_timeout,
         )

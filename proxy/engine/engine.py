@@ -13,14 +13,18 @@ from proxy.engine.outcomes import (
     Failed,
     Fetched,
     Found,
+    LeaderAnswer,
     LeaderOutcome,
     NotFound,
     NotShareable,
     Overdue,
+    Refused,
     Streaming,
     Uncacheable,
+    Withheld,
 )
 from proxy.engine.passing import Passing
+from proxy.engine.rationing import Rationing
 from proxy.engine.replies import Reply
 from proxy.engine.response import UpstreamResponse
 from proxy.engine.routes import Routes
@@ -34,6 +38,7 @@ from proxy.rules.request import Request
 from proxy.store.cached import CachedEntry
 from proxy.store.store import Store
 from proxy.upstream.client import Client
+from proxy.upstream.quota.terms import Priority
 
 _MOST_WAITS = 2  # answers that were of no use to a request, before it fetches for itself
 
@@ -47,11 +52,12 @@ class Engine:
         fetcher: Fetcher,
         passing: Passing,
         hit_for_miss: HitForMiss,
+        rationing: Rationing,
         clock: Clock,
         upstream_timeout: float,
     ) -> None:
         self._store, self._routes, self._hits, self._fetcher = store, routes, hits, fetcher
-        self._passing, self._hit_for_miss = passing, hit_for_miss
+        self._passing, self._hit_for_miss, self._rationing = passing, hit_for_miss, rationing
         self._now, self._upstream_timeout = clock.now, upstream_timeout
 
     async def respond(self, request: Request, client: Client) -> Reply:
@@ -65,6 +71,8 @@ class Engine:
         while True:
             cached = store.find(request)
             if cached is not None and (reply := hits.reuse(transaction, cached, waited=waits > 0)):
+                return reply
+            if cached is not None and self._rationing.active and (reply := self._spare_a_call(transaction)):
                 return reply
 
             refusal = self._hit_for_miss.reason(request, self._now())  # lately, and so probably again
@@ -81,6 +89,10 @@ class Engine:
             if flight is None:
                 forwarded = self._why_forwarded(transaction, cached)
                 outcome = await self._fetcher.lead(transaction, plan, disposable=refusal is not None)
+                if isinstance(outcome, Withheld):
+                    if reply := hits.substitute(transaction, outcome.reason):
+                        return reply
+                    continue  # the entry has just gone, so the next call will be essential
                 if isinstance(outcome, NotFound) and not request.directives.only_if_cached:
                     return await self._passing.forward(transaction, Reason.RANGE)
                 if request.method == "HEAD" and _refuses_the_request(outcome):
@@ -100,6 +112,11 @@ class Engine:
                     waits = _MOST_WAITS
                 case Failed():
                     return self._failure(transaction, shared, Result.COALESCED)
+                case Refused(owner, retry_after):
+                    if owner == self._rationing.owner(request):
+                        refused = Failed(Reason.UPSTREAM_ERROR, 429, retry_after)
+                        return self._failure(transaction, refused, Result.COALESCED)
+                    waits += 1
                 case Overdue():  # one waiter takes over, and the rest wait on
                     if self._now() - transaction.arrived >= self._upstream_timeout:
                         return self._failure(transaction, Failed(Reason.UPSTREAM_TIMEOUT), Result.COALESCED)
@@ -117,6 +134,17 @@ class Engine:
 
     def _begin(self, request: Request, client: Client) -> Transaction:
         return Transaction(request, client, self._routes.state(request.url.route), self._now())
+
+    def _spare_a_call(self, transaction: Transaction) -> Reply | None:
+        reason = self._rationing.spares(transaction, self._fetcher.flight_for)
+        return None if reason is None else self._hits.substitute(transaction, reason)
+
+    def _cover(self, transaction: Transaction, failure: Reason) -> Reply | None:
+        """Stored content for a failure. One that shows the quota to be short lets older content do."""
+        reply, rationing = self._hits.stand_in(transaction, failure), self._rationing
+        if reply is None and rationing.active and rationing.obstacle(transaction, Priority.REFRESH):
+            return self._hits.substitute(transaction, failure)
+        return reply
 
     def _plan(
         self, request: Request, cached: CachedEntry | None, refusal: Reason | None, may_wait: bool
@@ -143,7 +171,7 @@ class Engine:
             return "fwd=uri-miss"
         return "fwd=request" if transaction.arrived < cached.fresh_until else "fwd=stale"
 
-    def _as_leader(self, transaction: Transaction, outcome: LeaderOutcome, note: str) -> Reply:
+    def _as_leader(self, transaction: Transaction, outcome: LeaderAnswer, note: str) -> Reply:
         match outcome:
             case Fetched():
                 return self._fetched(transaction, outcome, note)
@@ -154,7 +182,7 @@ class Engine:
             case Streaming():
                 return _relayed(transaction, outcome.response, note, None, revalidated=False)
             case ErrorResponse():
-                if reply := self._hits.stand_in(transaction, Reason.UPSTREAM_ERROR):
+                if reply := self._cover(transaction, Reason.UPSTREAM_ERROR):
                     outcomes.discard(outcome)
                     return reply
                 return _relayed(transaction, outcome.response, note, Reason.UPSTREAM_ERROR, revalidated=False)
@@ -175,7 +203,7 @@ class Engine:
         return transaction.answered(reply, result)
 
     def _failure(self, transaction: Transaction, failed: Failed, result: Result) -> Reply:
-        if reply := self._hits.stand_in(transaction, failed.reason):
+        if reply := self._cover(transaction, failed.reason):
             return reply
         reply = replies.error(failed.reason, transaction.request.method, failed.status, failed.retry_after)
         return transaction.answered(reply, result)

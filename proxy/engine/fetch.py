@@ -27,7 +27,9 @@ from proxy.engine.outcomes import (
     NotShareable,
     Overdue,
     WaiterOutcome,
+    Withheld,
 )
+from proxy.engine.rationing import CallWithheld, QuotaSpent
 from proxy.engine.revalidation import Answer, ask_upstream
 from proxy.engine.routes import Routes
 from proxy.engine.transaction import Transaction
@@ -44,6 +46,8 @@ from proxy.store.store import Store
 from proxy.store.watch import Watch
 from proxy.tasks import Tasks
 from proxy.upstream.connection import UpstreamError
+from proxy.upstream.quota.dialects import is_refusal
+from proxy.upstream.quota.terms import Priority
 
 _CAUSES = {Action.EARLY: Cause.EARLY, Action.AUDIT: Cause.AUDIT}
 _RETRIED = (Reason.UPSTREAM_BROKEN, Reason.UPSTREAM_UNREACHABLE)
@@ -96,7 +100,8 @@ class Fetcher:
         request = transaction.request
         if request.directives.only_if_cached or self.flight_for(request) is not None:
             return
-        if self.gateway.may_refresh(transaction):
+        priority = Priority.REFRESH if action is Action.NONE else Priority.BACKGROUND
+        if self.gateway.may_refresh(transaction, priority):
             _Fetch(self, transaction, Plan.COALESCE, Leader(present=False), cached, action).start()
 
 
@@ -168,18 +173,21 @@ class _Fetch:
 
     async def _refresh(self, cached: CachedEntry) -> Ending:
         cached.learner.began(cached.record, self._action)
+        ending: Ending | None = None
         try:
-            return await self._attempt()
+            ending = await self._attempt()
+            return ending
         finally:
             if self._fetcher.store.memory.holds(cached) and not cached.voided:
                 # It got no successor. The next hit may ask again, once the route's back-off has passed.
                 cached.learner.abandoned(cached.record)
-                self._transaction.route.backoff.failed(self._fetcher.clock.now())
+                if not outcomes.is_for_a_quota(ending):  # which may be one client's, and has its own pace
+                    self._transaction.route.backoff.failed(self._fetcher.clock.now())
 
     def _worth_retrying(self, ending: Ending) -> bool:
         """Once, for a whole group of requests that has nothing to stand in for the failure."""
         if isinstance(ending, ErrorResponse):
-            passing = ending.response.status != 429 and not ending.response.fields.get(b"retry-after")
+            passing = ending.limit_of is None and not ending.response.fields.get(b"retry-after")
         else:
             passing = isinstance(ending, Failed) and ending.reason in _RETRIED
         awaited = self._flight is not None and bool(self._flight.waiters) and self._leader.waiting
@@ -194,6 +202,10 @@ class _Fetch:
             cause, stored = _CAUSES.get(self._action, Cause.EXPIRY), previous.entry
         try:
             answer = await ask_upstream(fetcher.gateway, fetcher.clock, transaction, cause, stored)
+        except CallWithheld as withheld:
+            return Withheld(withheld.reason)
+        except QuotaSpent as spent:
+            return Failed(spent.reason, retry_after=spent.retry_after)
         except UpstreamError as error:
             return Failed(error.reason)
         try:
@@ -210,6 +222,8 @@ class _Fetch:
             self._request,
             answer.response,
         )
+        if response.status >= 400 and is_refusal(response.status, response.fields):
+            return ErrorResponse(response, limit_of=fetcher.gateway.rationing.owner(request))
         terms = judge(request, response.status, response.fields, fetcher.clock.wall())
         if response.status in FAILURES and (isinstance(terms, Reason) or fetcher.store.fallback(request)):
             return ErrorResponse(response)

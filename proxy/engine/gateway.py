@@ -1,32 +1,42 @@
-"""Every call to the upstream passes here, to be counted, and to tell how the upstream is doing."""
+"""Every call to the upstream passes here, to be rationed and counted, and to tell of its health."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from proxy.clock import Clock
 from proxy.engine.invalidation import Invalidation
+from proxy.engine.rationing import Rationing
 from proxy.engine.routes import RouteState
 from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause
 from proxy.rules.dates import retry_after
 from proxy.rules.fields import Headers
 from proxy.rules.reasons import Reason
+from proxy.rules.request import Request
 from proxy.rules.storing import FAILURES
 from proxy.store.store import Store
 from proxy.upstream.backoff import Backoff
 from proxy.upstream.client import Upstream
 from proxy.upstream.connection import Exchange, UpstreamError
+from proxy.upstream.quota.dialects import TELLING, is_refusal, upstream_time
+from proxy.upstream.quota.owners import EVERYONE
+from proxy.upstream.quota.pacer import Pacer
+from proxy.upstream.quota.terms import Priority
 
 
 class Gateway:
-    def __init__(self, upstream: Upstream, store: Store, invalidation: Invalidation, clock: Clock) -> None:
-        self._invalidation = invalidation
-        self._upstream, self._store, self._clock = upstream, store, clock
+    def __init__(
+        self, upstream: Upstream, store: Store, invalidation: Invalidation, rationing: Rationing, clock: Clock
+    ) -> None:
+        self.rationing = rationing
+        self._upstream, self._store, self._invalidation, self._clock = upstream, store, invalidation, clock
         self._pause = Backoff()  # for the whole upstream, at its Retry-After
 
-    def may_refresh(self, transaction: Transaction) -> bool:
+    def may_refresh(self, transaction: Transaction, priority: Priority = Priority.BACKGROUND) -> bool:
         """Whether to make a call that no client is waiting for."""
-        now = transaction.arrived
-        return not (transaction.route.backoff.holds(now) or self._pause.holds(now))
+        now, rationing = transaction.arrived, self.rationing
+        if transaction.route.backoff.holds(now) or self._pause.holds(now):
+            return False
+        return not rationing.active or rationing.permits_unawaited(transaction, priority)
 
     async def call(
         self,
@@ -36,8 +46,16 @@ class Gateway:
         omit: Collection[bytes] = (),
         extra: Headers = (),
     ) -> Exchange:
-        """Returns once the response's head has arrived, or raises UpstreamError."""
-        request, route = transaction.request, transaction.route
+        """Returns once the response's head has arrived, or raises UpstreamError.
+
+        A refresh that can be done without may raise CallWithheld instead.
+        """
+        request, route, rationing = transaction.request, transaction.route, self.rationing
+        pacers: Sequence[Pacer] = ()
+        if rationing.active:
+            pacers = await rationing.admit(transaction, cause)
+        else:
+            rationing.wanted += 1
         route.stats.upstream[cause] += 1
         sent = self._clock.now()
         try:
@@ -47,15 +65,22 @@ class Gateway:
         except UpstreamError as error:
             self.failed(route, error.reason)
             raise
-        now = self._clock.now()
+        finally:
+            for pacer in pacers:
+                pacer.ended()
+        now, status, fields = self._clock.now(), exchange.status, exchange.fields
         route.stats.latencies.observe(now - sent)
-        if exchange.status in FAILURES:
+        if status >= 400 and is_refusal(status, fields):
+            self._heed_refusal(transaction, exchange, sent, now)
+        elif status in FAILURES:
             self.failed(route, Reason.UPSTREAM_ERROR)
             self._heed_retry_after(transaction, exchange, now)
         else:
             route.backoff.succeeded(now)
-            if exchange.status in (401, 403):
-                self._invalidation.of_refusal(request, exchange.status)
+            if rationing.active or not TELLING.isdisjoint(fields):
+                rationing.answered(transaction, fields, sent, now)
+            if status in (401, 403):
+                self._invalidation.of_refusal(request, status)
         return exchange
 
     def failed(self, route: RouteState, reason: Reason) -> None:
@@ -63,13 +88,26 @@ class Gateway:
         route.stats.failures[reason] += 1
         route.backoff.failed(self._clock.now())
 
+    def _heed_refusal(self, transaction: Transaction, exchange: Exchange, sent: float, now: float) -> None:
+        """Routes and entries are everybody's, so one client's limit leaves no mark on them."""
+        transaction.route.stats.failures[Reason.UPSTREAM_ERROR] += 1
+        if self.rationing.refused(transaction, exchange.fields, sent, now) == EVERYONE:
+            transaction.route.backoff.failed(now)
+            if seconds := self._asked_for(exchange):
+                self._defer_retry(transaction.request, now + seconds)
+
     def _heed_retry_after(self, transaction: Transaction, exchange: Exchange, now: float) -> None:
         request = transaction.request
-        seconds = retry_after(exchange.fields.get(b"retry-after"), self._clock.wall())
-        if not seconds:
-            return
-        # One client's own rate limit must not pause every route.
-        own = request.bypass is not None or request.guarded
-        (transaction.route.backoff if own else self._pause).asked(now, seconds)
+        if seconds := self._asked_for(exchange):
+            # What is said to a request that the cache does not answer must not pause every route.
+            own = request.bypass is not None or request.guarded
+            (transaction.route.backoff if own else self._pause).asked(now, seconds)
+            self._defer_retry(request, now + seconds)
+
+    def _asked_for(self, exchange: Exchange) -> float | None:
+        fields = exchange.fields
+        return retry_after(fields.get(b"retry-after"), upstream_time(fields, self._clock.wall()))
+
+    def _defer_retry(self, request: Request, until: float) -> None:
         if request.bypass is None and (cached := self._store.fallback(request)):
-            cached.defer_retry(now + seconds)
+            cached.defer_retry(until)

@@ -90,14 +90,22 @@ class Hits:
 
     def stand_in(self, transaction: Transaction, failure: Reason) -> Reply | None:
         """Expired content in place of a failure, if there is any that may be served."""
-        cached = self._store.fallback(transaction.request)
+        return self._serve_expired(transaction, self._store.fallback(transaction.request), failure)
+
+    def substitute(self, transaction: Transaction, reason: Reason) -> Reply | None:
+        """The same, in place of a call that the quota cannot spare."""
+        return self._serve_expired(transaction, self._store.substitute(transaction.request), reason)
+
+    def _serve_expired(
+        self, transaction: Transaction, cached: CachedEntry | None, reason: Reason
+    ) -> Reply | None:
         if cached is None:
             return None
         now = self._now()
         self._count(cached, transaction.route, now, may_refresh=False)
-        note = replies.detailed(replies.hit_note(cached, now - cached.sent), failure)
+        note = replies.detailed(replies.hit_note(cached, now - cached.sent), reason)
         reply = replies.stored(transaction.request, cached.entry, now - cached.sent, note)
-        reply.reason = failure
+        reply.reason = reason
         return transaction.answered(reply, Result.EXPIRED)
 
     def _count(self, cached: CachedEntry, route: RouteState, at: float, may_refresh: bool) -> Action:

@@ -10,6 +10,7 @@ from typing import assert_never
 from proxy.engine.response import UpstreamResponse
 from proxy.rules.reasons import Reason
 from proxy.store.cached import CachedEntry
+from proxy.upstream.quota.owners import Owner
 
 
 @dataclass(slots=True)
@@ -60,6 +61,7 @@ class ErrorResponse:
     """The upstream answered that it cannot serve the request now."""
 
     response: UpstreamResponse
+    limit_of: Owner | None = None  # if it is for a rate limit
 
 
 @dataclass(slots=True)
@@ -72,13 +74,29 @@ class Failed:
 
 
 @dataclass(slots=True)
+class Refused:
+    """A waiter's view of an ErrorResponse for a rate limit. It holds only for the limit's owner."""
+
+    owner: Owner
+    retry_after: bytes
+
+
+@dataclass(slots=True)
+class Withheld:
+    """The quota has no call to spare for a refresh, and the stored response can do."""
+
+    reason: Reason
+
+
+@dataclass(slots=True)
 class Overdue:
     """`flight_timeout` has passed. The fetch goes on, but is no longer worth waiting for."""
 
 
-Ending = Found | NotFound | Fetched | Uncacheable | ErrorResponse | Failed
-LeaderOutcome = Ending | Streaming
-WaiterOutcome = Found | NotFound | NotShareable | Failed | Overdue
+Ending = Found | NotFound | Fetched | Uncacheable | ErrorResponse | Failed | Withheld
+LeaderAnswer = Found | NotFound | Fetched | Uncacheable | ErrorResponse | Failed | Streaming
+LeaderOutcome = LeaderAnswer | Withheld
+WaiterOutcome = Found | NotFound | NotShareable | Failed | Refused | Overdue
 
 
 def for_waiters(ending: Ending) -> WaiterOutcome:
@@ -89,10 +107,19 @@ def for_waiters(ending: Ending) -> WaiterOutcome:
             return Found(ending.cached, waited=True)
         case Uncacheable():
             return NotShareable()
-        case ErrorResponse(response):
-            return Failed(Reason.UPSTREAM_ERROR, response.status, response.fields.get(b"retry-after", b""))
+        case Withheld():
+            return NotFound()
+        case ErrorResponse(response, owner):
+            retry_after = response.fields.get(b"retry-after", b"")
+            if owner is not None:
+                return Refused(owner, retry_after)
+            return Failed(Reason.UPSTREAM_ERROR, response.status, retry_after)
         case _:
             assert_never(ending)
+
+
+def is_for_a_quota(ending: Ending | None) -> bool:
+    return isinstance(ending, Withheld) or (isinstance(ending, ErrorResponse) and ending.limit_of is not None)
 
 
 def discard(outcome: LeaderOutcome) -> None:

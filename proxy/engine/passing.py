@@ -9,6 +9,7 @@ from proxy.config import Mode
 from proxy.engine import replies
 from proxy.engine.gateway import Gateway
 from proxy.engine.invalidation import Invalidation
+from proxy.engine.rationing import QuotaSpent
 from proxy.engine.replies import Reply
 from proxy.engine.response import Stream, UpstreamResponse
 from proxy.engine.shadow import Shadow
@@ -82,7 +83,8 @@ class Passing:
                 self._invalidation.of_unanswered_write(request)
             if not isinstance(error, UpstreamError):
                 raise
-            return replies.error(error.reason, request.method)
+            retry_after = error.retry_after if isinstance(error, QuotaSpent) else b""
+            return replies.error(error.reason, request.method, retry_after=retry_after)
         try:
             return await self._reply(transaction, exchange, reason)
         except BaseException:

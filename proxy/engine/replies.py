@@ -34,6 +34,7 @@ _STATUS_OF = {
     Reason.ONLY_IF_CACHED: 504,
     Reason.UPSTREAM_BUSY: 503,
     Reason.TOO_MANY_CONNECTIONS: 503,
+    Reason.UPSTREAM_QUOTA: 429,
     Reason.BAD_REQUEST: 400,
     Reason.CLIENT_TIMEOUT: 408,
     Reason.HEAD_TOO_LARGE: 431,

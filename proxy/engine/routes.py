@@ -10,7 +10,7 @@ from proxy.advice.report import Report
 from proxy.advice.sighting import Tally
 from proxy.clock import Clock
 from proxy.config import Mode, RouteSettings, Settings
-from proxy.freshness import Learner
+from proxy.freshness import Learner, Scarcity
 from proxy.metrics import Result, RouteStats
 from proxy.rules.request import RequestReader
 from proxy.rules.routes import Route, Router, goal_of
@@ -19,9 +19,9 @@ from proxy.upstream.backoff import Backoff
 
 
 class RouteState:
-    def __init__(self, route: Route, process: Settings, rng: random.Random) -> None:
+    def __init__(self, route: Route, process: Settings, rng: random.Random, scarcity: Scarcity) -> None:
         self.name, self.settings, self.automatic = route.name, route.settings, route.automatic
-        self.learner = Learner(goal_of(route.settings), rng)
+        self.learner = Learner(goal_of(route.settings), rng, scarcity)
         self.stats = RouteStats()
         self._process, self._configured_at = process, Tally()
         self.backoff = Backoff()
@@ -52,6 +52,10 @@ class RouteState:
         stats.budget, stats.rate = self.settings.budget, self.learner.rate
         return stats
 
+    def hand_over(self, heir: "RouteState") -> None:
+        self.account().hand_over(heir.stats)
+        heir._counted += self._counted  # or its learner would take them for new requests
+
     def count(self, wall: float) -> None:
         stats = self.stats
         total = (
@@ -63,11 +67,13 @@ class RouteState:
 
 
 class Routes:
-    def __init__(self, settings: Settings, shared: RouteStates, clock: Clock, rng: random.Random) -> None:
+    def __init__(
+        self, settings: Settings, shared: RouteStates, scarcity: Scarcity, clock: Clock, rng: random.Random
+    ) -> None:
         self.reader = RequestReader(settings, Router(settings))
         self.states: dict[str, RouteState] = {}
         self._shared, self._clock, self._rng = shared, clock, rng
-        self._process = settings
+        self._process, self._scarcity = settings, scarcity
         self._fleet_wild: set[str] = set()
         for route in self.reader.router.configured.values():
             self.state(route)
@@ -75,12 +81,12 @@ class Routes:
     def state(self, route: Route) -> RouteState:
         state = self.states.get(route.name)
         if state is None:
-            state = self.states[route.name] = RouteState(route, self._process, self._rng)
+            state = self.states[route.name] = RouteState(route, self._process, self._rng, self._scarcity)
         return state
 
     def peek(self, route: Route) -> RouteState:
         """As `state`, but a route that no client has used stays out of the metrics."""
-        return self.states.get(route.name) or RouteState(route, self._process, self._rng)
+        return self.states.get(route.name) or RouteState(route, self._process, self._rng, self._scarcity)
 
     def stats(self) -> dict[str, RouteStats]:
         return {name: state.account() for name, state in self.states.items()}
@@ -97,17 +103,17 @@ class Routes:
         for route in router.configured.values():
             self.state(route)
 
-    def retire(self) -> bool:
-        """Fold the automatic routes that turned out to be identifiers into their successors."""
+    def retire(self) -> list[tuple[str, str]]:
+        """Fold automatic routes that turned out to be identifiers into their successors, and name both."""
         router = self.reader.router
         retired, router.templates.retired = router.templates.retired, []
         for name, successor in retired:
             if name not in router.configured and (old := self.states.pop(name, None)):
                 heir = self.state(router.configured.get(successor) or Route(successor, router.defaults, True))
-                old.account().hand_over(heir.stats)
+                old.hand_over(heir)
         if retired:
             self.reader.forget()
-        return bool(retired)
+        return retired
 
     def load(self, state: RouteState) -> "asyncio.Future[None]":
         if state.loading is None:

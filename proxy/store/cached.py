@@ -30,7 +30,7 @@ class CachedEntry:
             "ttl",
             "fresh_until",
         ),
-        *("record", "learner", "stats", "hit_head", "hit_head_until", "renew_at", "retry_at"),
+        *("record", "learner", "stats", "hit_head", "hit_head_until", "renew_at", "retry_at", "withheld_at"),
     )
 
     # The route that its hits are counted for, from `assign` on.
@@ -58,6 +58,7 @@ class CachedEntry:
         self.hit_head, self.hit_head_until = b"", -math.inf  # the head of a plain hit, and when it dates
         self.renew_at = math.inf  # when its lease in Redis is next renewed, if it is in use
         self.retry_at = -math.inf  # the upstream has asked not to be tried before then
+        self.withheld_at = -math.inf  # when a quota last held its refresh back
 
     # Its standing.
 
@@ -110,6 +111,9 @@ class CachedEntry:
 
     def keep_hit_head(self, head: bytes, until: float) -> None:
         self.hit_head, self.hit_head_until = head, until
+
+    def withhold_refresh(self, now: float) -> None:
+        self.withheld_at = now
 
     def defer_retry(self, until: float) -> None:
         self.retry_at = until

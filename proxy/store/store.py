@@ -5,6 +5,7 @@ from collections.abc import Callable
 from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.metrics import ProcessStats
+from proxy.rules.rationing import saves_a_call
 from proxy.rules.request import Request
 from proxy.rules.reuse import Use, covers_failure, use_of
 from proxy.rules.storing import FAILURES
@@ -76,6 +77,16 @@ class Store:
             return None
         age = self._clock.now() - cached.sent
         return cached if covers_failure(request, cached.entry.terms, cached.ttl, age) else None
+
+    def substitute(self, request: Request) -> CachedEntry | None:
+        """The entry that may be served so as to save a call. Nothing has failed, so none in doubt will do."""
+        cached = self.find(request)
+        if cached is None or cached.voided or cached.entry.status in FAILURES:
+            return None
+        now = self._clock.now()
+        if now >= self.coherence.trusted_until(cached):
+            return None
+        return cached if saves_a_call(request, cached.entry.terms, cached.ttl, now - cached.sent) else None
 
     def admit(self, entry: Entry, request: Request, sent: float, watch: Watch) -> CachedEntry:
         """Give a standing to an entry that has just arrived. It is not in the memory tier yet."""

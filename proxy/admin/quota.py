@@ -1,0 +1,39 @@
+"""The upstream's quota, as the metrics, the status page and `explain` show it."""
+
+import math
+from collections.abc import Iterator
+from operator import attrgetter
+from typing import Any
+
+from proxy.engine.rationing import Rationing
+
+_GAUGES = [
+    ("quota_limit_calls", "The calls that the quota allows in a window", "standing.calls"),
+    ("quota_window_seconds", "The length of that window", "standing.seconds"),
+    ("quota_remaining_calls", "The calls that are left of it", "standing.remaining"),
+    ("quota_binding", "1 while the quota, and not the budget, bounds TTLs", "binds"),
+    ("quota_needed_calls_per_second", "The rate that would hold every budget", "needed"),
+]
+
+
+def quota_gauges(rationing: Rationing) -> Iterator[tuple[str, str, float | None]]:
+    report = rationing.report()
+    for name, text, attribute in _GAUGES:
+        yield name, text, None if report is None else attrgetter(attribute)(report)
+
+
+def quota_figures(rationing: Rationing) -> dict[str, Any] | None:
+    report = rationing.report()
+    if report is None:
+        return None
+    standing = report.standing
+    # The other instances under a set limit are taken to be as short as this one.
+    needed = report.needed if standing.stated else report.needed / standing.share
+    return {
+        "source": "headers" if standing.stated else "upstream_rate",
+        "calls": standing.calls,
+        "seconds": standing.seconds,
+        "remaining": standing.remaining,
+        "binds": report.binds,
+        "needed_calls": math.ceil(needed * standing.seconds),
+    }

@@ -1,0 +1,223 @@
+"""Decides which calls are made when the upstream's quota is short, and puts a price on them."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+from proxy.clock import Clock
+from proxy.config import Settings
+from proxy.engine.transaction import Transaction
+from proxy.freshness import Scarcity
+from proxy.metrics import Cause, ProcessStats
+from proxy.rules.credentials import credentials_of
+from proxy.rules.dates import retry_after
+from proxy.rules.fields import Fields
+from proxy.rules.reasons import Reason
+from proxy.rules.request import Request
+from proxy.rules.roles import Role, roles_of
+from proxy.store.cached import CachedEntry
+from proxy.store.fleet_calls import FleetCalls
+from proxy.store.store import Store
+from proxy.upstream.connection import UpstreamError
+from proxy.upstream.quota.allowance import Allowance
+from proxy.upstream.quota.dialects import readings, upstream_time
+from proxy.upstream.quota.owners import EVERYONE, Kind, Owner, owner_of
+from proxy.upstream.quota.pacer import Pacer
+from proxy.upstream.quota.stated import StatedLimits
+from proxy.upstream.quota.terms import Priority, Standing
+
+_REDIS_EVERY = 0.25  # how often an entry that may not be refreshed looks for another instance's refresh
+_SOLE_OWNER_AFTER = 120.0  # seconds without a call for anybody else
+_SHORT_FOR = 10.0  # after a refresh was held back
+
+
+class CallWithheld(Exception):
+    """A call that can be done without was not made."""
+
+    def __init__(self, reason: Reason) -> None:
+        self.reason = reason
+
+
+class QuotaSpent(UpstreamError):
+    """`upstream_rate` leaves no call, even for a request that has no other answer."""
+
+    def __init__(self, seconds: int) -> None:
+        super().__init__(Reason.UPSTREAM_QUOTA)
+        self.retry_after = b"%d" % seconds
+
+
+@dataclass(frozen=True, slots=True)
+class QuotaReport:
+    standing: Standing
+    binds: bool  # the quota, and not the budget, decides how fresh answers are
+    needed: float  # the calls a second, from this instance, that would hold every budget
+
+
+class Rationing:
+    def __init__(
+        self, settings: Settings, store: Store, scarcity: Scarcity, stats: ProcessStats, clock: Clock
+    ) -> None:
+        rate = settings.upstream_rate
+        self.active = rate is not None  # until then, a call need only be counted in `wanted`
+        self.wanted = 0  # calls made or held back, since the last tick
+        self.allowance = None if rate is None else Allowance(rate, FleetCalls(store.link), clock.now)
+        self.stated = StatedLimits()
+        self._store, self._scarcity, self._stats, self._clock = store, scarcity, stats, clock
+        self._standing: Standing | None = None
+        self._reported_owner: Owner | None = None  # of that standing, if it is a stated limit's
+        self._pricing_owner = EVERYONE  # whose limit sets the price
+        self._last_owner: Owner | None = None
+        self._several_owners_until = self._short_until = -math.inf
+        self._wanted_since_attending = 0
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        roles = roles_of(settings.defaults)
+        names = (header.name.lower() for header in settings.upstream_headers)
+        self._own_keys = tuple(name + b"=" for name in names if roles[name] is Role.CREDENTIAL)
+
+    def owner(self, request: Request) -> Owner:
+        return owner_of(credentials_of(request), request.fields, self._own_keys)
+
+    # Before a call.
+
+    def obstacle(self, transaction: Transaction, priority: Priority) -> Reason | None:
+        """What stands in the way of a call that can be done without."""
+        now, stated = self._clock.now(), self.stated
+        if self.allowance is not None and not self.allowance.allows(priority, now):
+            return Reason.UPSTREAM_QUOTA
+        if not stated:
+            return None
+        owner, scope = self.owner(transaction.request), _scope(transaction)
+        if stated.is_paused(owner, scope, now):
+            return Reason.UPSTREAM_ERROR
+        return None if stated.allows(owner, scope, priority, now) else Reason.UPSTREAM_QUOTA
+
+    def permits_unawaited(self, transaction: Transaction, priority: Priority) -> bool:
+        """For a refresh that no client would wait for."""
+        if self.obstacle(transaction, priority) is None:
+            return True
+        stale = self._store.find(transaction.request) if priority is Priority.REFRESH else None
+        self.withhold(transaction, priority, stale)
+        return False
+
+    def spares(self, transaction: Transaction, is_under_way: Callable[[Request], object]) -> Reason | None:
+        """Why a request is to have the stored response in place of a refresh, with no fetch begun at all."""
+        cached = self._store.substitute(transaction.request)
+        if cached is None:
+            return None
+        if self._store.link.usable and self._clock.now() >= cached.withheld_at + _REDIS_EVERY:
+            return None  # its fetch will look there first, and `admit` will then hold it back
+        reason = self.obstacle(transaction, Priority.REFRESH)
+        if reason is None or is_under_way(transaction.request):  # such a call is paid for already
+            return None
+        if not self._store.link.usable:
+            self.withhold(transaction, Priority.REFRESH, cached)
+        return reason
+
+    def withhold(self, transaction: Transaction, priority: Priority, cached: CachedEntry | None) -> None:
+        """Count a call that is not made. However many requests ask for one refresh, it is wanted once."""
+        now = self._clock.now()
+        if cached is None or cached.withheld_at == -math.inf:
+            transaction.route.stats.withheld[priority.name.lower()] += 1
+            if priority is not Priority.BACKGROUND:
+                owner = self._count_wanted(transaction, now)
+                if self._reported_owner in (None, owner):
+                    self._short_until = now + _SHORT_FOR
+        if cached is not None:
+            cached.withhold_refresh(now)
+
+    async def admit(self, transaction: Transaction, cause: Cause) -> Sequence[Pacer]:
+        """Raises CallWithheld or QuotaSpent. The caller tells each pacer when the call has ended."""
+        cached = self._store.substitute(transaction.request) if cause is Cause.EXPIRY else None
+        if cause is Cause.EARLY or cause is Cause.AUDIT:
+            priority = Priority.BACKGROUND
+        else:
+            priority = Priority.ESSENTIAL if cached is None else Priority.REFRESH
+
+        reason = None if priority is Priority.ESSENTIAL else self.obstacle(transaction, priority)
+        if reason is None and self.allowance is not None and not await self.allowance.take(priority):
+            waits = priority is Priority.ESSENTIAL and self._must_wait(transaction.request)
+            if not (waits and await self.allowance.wait_for_turn()):
+                reason = Reason.UPSTREAM_QUOTA
+        if reason is not None:
+            self.withhold(transaction, priority, cached)
+            if priority is Priority.ESSENTIAL:
+                assert self.allowance is not None  # nothing else refuses one
+                raise QuotaSpent(self.allowance.retry_after())
+            raise CallWithheld(reason)
+        now = self._clock.now()
+        owner = self._count_wanted(transaction, now)
+        return () if owner is None else self.stated.sent(owner, _scope(transaction), now)
+
+    def _must_wait(self, request: Request) -> bool:
+        return request.bypass is not None or self._store.fallback(request) is None
+
+    def _count_wanted(self, transaction: Transaction, now: float) -> Owner | None:
+        self.wanted += 1
+        if not self.stated:
+            return None
+        owner = self.owner(transaction.request)
+        self.stated.wanted(owner, _scope(transaction))
+        self._note_owner(owner, now)
+        return owner
+
+    def _note_owner(self, owner: Owner, now: float) -> None:
+        previous, self._last_owner = self._last_owner, owner
+        if previous is not None and owner != previous:
+            self._several_owners_until = now + _SOLE_OWNER_AFTER
+            if self._pricing_owner != EVERYONE:  # this call's TTL must not pay for another's quota
+                self.tick()
+
+    # After it.
+
+    def answered(self, transaction: Transaction, fields: Fields, sent: float, now: float) -> None:
+        owner, found = self.owner(transaction.request), readings(fields, self._clock.wall())
+        self.stated.answered(owner, _scope(transaction), found, sent, now)
+        self._note_owner(owner, now)
+        self.active = self.active or bool(self.stated)
+
+    def refused(self, transaction: Transaction, fields: Fields, sent: float, now: float) -> Owner:
+        """Returns whose limit it was."""
+        owner, wall = self.owner(transaction.request), self._clock.wall()
+        retry = retry_after(fields.get(b"retry-after"), upstream_time(fields, wall))
+        self.stated.refused(owner, _scope(transaction), readings(fields, wall), retry, sent, now)
+        self._stats.quota_refusals += 1
+        self._note_owner(owner, now)
+        self.active = self.active or bool(self.stated)
+        return owner
+
+    # Once a second.
+
+    def tick(self) -> None:
+        """Set the price by the tightest limit that all routes share."""
+        now, wanted, self.wanted = self._clock.now(), self.wanted, 0
+        self._wanted_since_attending += wanted
+        self._standing = pricing = None if self.allowance is None else self.allowance.standing(now)
+        self._reported_owner, self._pricing_owner = None, EVERYONE
+        if governing := self.stated.governing(wanted, now):
+            owner, standing = governing
+            is_shared = owner.kind is Kind.UPSTREAM or now >= self._several_owners_until
+            if pricing is None or standing.allowed < pricing.allowed:
+                self._standing, self._reported_owner = standing, owner
+                if is_shared:
+                    pricing, self._pricing_owner = standing, owner
+        self._scarcity.update(None if pricing is None else pricing.allowed, wanted, now)
+
+    async def attend(self) -> None:
+        """Tell the fleet of this instance, and hear of the others."""
+        wanted, self._wanted_since_attending = self._wanted_since_attending, 0
+        if self.allowance is not None:
+            await self.allowance.attend(wanted)
+
+    def report(self) -> QuotaReport | None:
+        """As of the last tick. None while no one limit governs the calls."""
+        if self._standing is None:
+            return None
+        binds = self._scarcity.binds or self._clock.now() < self._short_until
+        return QuotaReport(self._standing, binds, self._scarcity.needed)
+
+
+def _scope(transaction: Transaction) -> Hashable:
+    """Upstreams often count some paths apart, and writes apart from reads."""
+    return transaction.route.name, transaction.request.writes

@@ -1,0 +1,146 @@
+"""The limits that the upstream has stated, each kept for its owner and for the calls that it was stated on.
+
+They only ever hold back a call that can be done without. A `scope` is any name for calls that are alike.
+"""
+
+from collections import Counter, OrderedDict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from proxy.upstream.quota.dialects import Reading
+from proxy.upstream.quota.owners import Kind, Owner
+from proxy.upstream.quota.pacer import Pacer
+from proxy.upstream.quota.terms import Priority, Standing
+
+MOST_KEPT = 4096  # of each kind of state; the least recently used goes
+_LONGEST_PAUSE = 86400.0
+_DEMAND_KEEP = 0.9  # at each look
+_GOVERNING = 0.8  # the share of the calls that makes a limit the whole upstream's
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+@dataclass(slots=True)
+class _Pause:
+    since: float
+    until: float
+    scope: Hashable
+    everywhere: bool = True  # until a call of another scope has got through
+
+
+@dataclass(slots=True)
+class _Limit:
+    pacer: Pacer
+    scope: Hashable  # of the latest reading
+
+
+class StatedLimits:
+    def __init__(self) -> None:
+        self._limits: OrderedDict[tuple[Owner, Hashable], _Limit] = OrderedDict()
+        self._pacers: OrderedDict[tuple[Owner, Hashable], list[Pacer]] = OrderedDict()  # by scope
+        self._pauses: OrderedDict[Owner, _Pause] = OrderedDict()
+        self._demand: Counter[tuple[Owner, Pacer]] = Counter()
+        self._shares: dict[tuple[Owner, Pacer], float] = {}  # of the calls that were wanted lately
+
+    def __len__(self) -> int:
+        return len(self._limits) + len(self._pacers) + len(self._pauses)
+
+    def is_paused(self, owner: Owner, scope: Hashable, now: float) -> bool:
+        pause = self._pauses.get(owner)
+        return pause is not None and now < pause.until and (pause.everywhere or pause.scope == scope)
+
+    def allows(self, owner: Owner, scope: Hashable, priority: Priority, now: float) -> bool:
+        return all(pacer.allows(priority, now) for pacer in self._pacers.get((owner, scope), ()))
+
+    def wanted(self, owner: Owner, scope: Hashable) -> None:
+        """A call was made or held back."""
+        if owner.kind is not Kind.CLIENT and len(self._demand) < MOST_KEPT:
+            for pacer in self._pacers.get((owner, scope), ()):
+                self._demand[owner, pacer] += 1
+
+    def sent(self, owner: Owner, scope: Hashable, now: float) -> Sequence[Pacer]:
+        """The caller tells each of these when the call has `ended`."""
+        pacers = self._pacers.get((owner, scope), ())
+        for pacer in pacers:
+            pacer.sent(now)
+        return pacers
+
+    def answered(self, owner: Owner, scope: Hashable, found: list[Reading], sent: float, now: float) -> None:
+        """The upstream has served a call."""
+        pause = self._pauses.get(owner)
+        if pause is not None and sent > pause.since and scope != pause.scope:
+            pause.everywhere = False
+        if not self._read(owner, scope, found, sent, now):
+            pacers = self._pacers.get((owner, scope))
+            if pacers and all(now >= pacer.stated_until for pacer in pacers):  # the limit has been lifted
+                del self._pacers[owner, scope]
+
+    def refused(
+        self,
+        owner: Owner,
+        scope: Hashable,
+        found: list[Reading],
+        retry: float | None,
+        sent: float,
+        now: float,
+    ) -> None:
+        """The upstream has turned a call away. `retry` is its Retry-After, which comes before any reset."""
+        if retry:
+            found = [each if each.remaining else each._replace(reset=retry) for each in found]
+            # A limit that is spent says which calls are meant. Otherwise it may be all of the owner's.
+            everywhere = all(reading.remaining for reading in found)
+            self._keep(self._pauses, owner, _Pause(now, now + min(retry, _LONGEST_PAUSE), scope, everywhere))
+        self._read(owner, scope, found, sent, now)
+
+    def governing(self, wanted: int, now: float) -> tuple[Owner, Standing] | None:
+        """The tightest limit that nearly all calls count against. `wanted` counts them since last time."""
+        if wanted:
+            shares, weight = self._shares, 1 - _DEMAND_KEEP if self._shares else 1.0
+            self._shares = {
+                key: share
+                for key in {*shares, *self._demand}
+                if (share := shares.get(key, 0.0) * (1 - weight) + weight * self._demand[key] / wanted) > 0.01
+            }
+            self._demand.clear()
+        found = [
+            (owner, pacer.standing(now))
+            for (owner, pacer), share in self._shares.items()
+            if share >= _GOVERNING
+        ]
+        return min(found, key=lambda each: each[1].allowed, default=None)
+
+    def _read(self, owner: Owner, scope: Hashable, found: list[Reading], sent: float, now: float) -> bool:
+        pacers = []
+        for reading in found:
+            reset = reading.window if reading.reset is None else reading.reset
+            if reset is not None:
+                # A reset of 0 was rounded down from less than a second.
+                pacers.append(self._heard(owner, scope, reading, reset if reset > 0 else 1.0, sent, now))
+        if pacers:
+            self._keep(self._pacers, (owner, scope), pacers)
+        return bool(pacers)
+
+    def _heard(
+        self, owner: Owner, scope: Hashable, reading: Reading, reset: float, sent: float, now: float
+    ) -> Pacer:
+        """Limits that look alike are taken for one, until a scope's numbers show that it has its own."""
+        common, own = (owner, (reading.name, reading.limit)), (owner, (reading.name, reading.limit, scope))
+        key = own if own in self._limits else common
+        limit = self._limits.get(key)
+        if limit is not None and limit.scope != scope and limit.pacer.is_contradicted(reading, sent, now):
+            key, limit = own, None
+        if limit is None:
+            limit = _Limit(Pacer(reading, reset, now), scope)
+        else:
+            limit.pacer.heard(reading, reset, sent, now)
+            limit.scope = scope
+        self._keep(self._limits, key, limit)
+        return limit.pacer
+
+    def _keep(self, kept: OrderedDict[K, V], key: K, value: V) -> None:
+        kept[key] = value
+        kept.move_to_end(key)
+        if len(kept) > MOST_KEPT:
+            kept.popitem(last=False)
