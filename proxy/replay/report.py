@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
-from proxy.config import Mode, Policy
-from proxy.config.quantities import Rate
+from proxy.config import Mode, Policy, Rate
 from proxy.replay.baselines import BUSY_SHARE, SQUID_FRACTION, STEPS, Baselines, Tuned
 from proxy.replay.simulation import RouteRun, Run, simulate
 from proxy.replay.tape import Tape, TapedRoute

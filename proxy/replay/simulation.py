@@ -3,8 +3,7 @@
 import random
 from dataclasses import dataclass, replace
 
-from proxy.config import Policy
-from proxy.config.quantities import Rate
+from proxy.config import Policy, Rate
 from proxy.freshness import Learner, Need, VirtualCache
 from proxy.replay.baselines import Score, score_of
 from proxy.replay.quota import Quota

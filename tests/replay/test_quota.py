@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from proxy.config.quantities import Rate
+from proxy.config import Rate
 from proxy.freshness import Need
 from proxy.replay.quota import Quota
 
@@ -25,7 +25,7 @@ def test_no_period_holds_more_calls_than_the_rate():
         now += rng.expovariate(rng.choice((0.5, 20)))
         quota.arrive(rng.randrange(9), now)
         if quota.may_fetch(rng.choice(list(Need))):
-            calls.append(now)
+            calls.append(quota.last_call)
     assert max(bisect.bisect_left(calls, time + 60) - n for n, time in enumerate(calls)) == 20
 
 
