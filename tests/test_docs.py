@@ -44,10 +44,8 @@ async def test_every_metric_is_listed_with_its_labels(start, redis):
 
 def test_every_reason_and_harmless_header_is_listed():
     assert set(rows("http.md", "Reason")) == set(Reason)
-    paragraph = re.search(
-        r"`harmless_headers`, and:(.*?)They are", (ROOT / "docs/http.md").read_text(), re.DOTALL
-    )
-    assert re.findall(r"`(.*?)`", paragraph[1]) == HARMLESS
+    listed = ", ".join(cells[0] for cells in rows("http.md", "Harmless").values())
+    assert listed.replace("`", "").split(", ") == HARMLESS
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

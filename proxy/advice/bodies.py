@@ -5,7 +5,8 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from proxy.rules import fingerprint
+from proxy.rules import documents
+from proxy.rules.codings import decoded
 from proxy.rules.fields import Fields
 
 MOST_READ = 32 * 1024
@@ -44,10 +45,8 @@ class Body:
 
     def text(self) -> bytes:
         """The start of the body, decoded if it is whole or in gzip."""
-        if self.size <= MOST_READ:
-            plain = fingerprint.decoded(self._start, self._fields, MOST_READ)
-            if plain is not self._start:
-                return plain
+        if self.size <= MOST_READ and (plain := decoded(self._start, self._fields, MOST_READ)) is not None:
+            return plain
         if b"gzip" in self._fields.get(b"content-encoding", b""):
             try:
                 return zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(self._start, MOST_READ)
@@ -60,9 +59,9 @@ class Body:
         location = self._fields.get(b"location")
         if self.size > MOST_READ or len(text) >= MOST_READ:
             return hash((status, location, self.size, self._checksum))
-        if ignore and (document := fingerprint.document(text)) is not fingerprint.NOT_JSON:
+        if ignore and (document := documents.document(text)) is not documents.NOT_JSON:
             try:
-                text = repr(fingerprint.without_ignored(document, ignore)).encode()
+                text = repr(documents.without_ignored(document, ignore)).encode()
             except RecursionError:
                 return hash((status, location, text))
         return hash((status, location, text))

@@ -10,7 +10,8 @@ from proxy import logs
 from proxy.advice.evidence import ENOUGH
 from proxy.advice.finding import Finding, listed
 from proxy.advice.volatile import ELSEWHERE, Suspects, differing_paths
-from proxy.rules import fingerprint
+from proxy.rules import documents
+from proxy.rules.codings import decoded
 from proxy.rules.fields import index, parse
 from proxy.threads import sized
 
@@ -34,20 +35,14 @@ def _plain(sample: Sample, most: int) -> bytes | None:
     """None if the decoded body is larger than that."""
     if len(sample.body) > most:
         return None
-    fields = index(parse(sample.head))
-    plain = fingerprint.decoded(sample.body, fields, most)
-    return (
-        None
-        if plain is sample.body and fields.get(b"content-encoding", b"identity") != b"identity"
-        else plain
-    )
+    return decoded(sample.body, index(parse(sample.head)), most)
 
 
 def _paths(old: bytes | None, new: bytes | None, ignore: tuple[str, ...]) -> frozenset[str]:
-    documents = [fingerprint.document(plain or b"") for plain in (old, new)]
+    trees = [documents.document(plain or b"") for plain in (old, new)]
     try:
-        if all(document is not fingerprint.NOT_JSON for document in documents):
-            return differing_paths(*(fingerprint.without_ignored(document, ignore) for document in documents))
+        if all(tree is not documents.NOT_JSON for tree in trees):
+            return differing_paths(*(documents.without_ignored(tree, ignore) for tree in trees))
     except RecursionError:
         pass
     return frozenset([ELSEWHERE])

@@ -35,6 +35,10 @@ def _in_object(old: dict[str, Any], new: dict[str, Any], depth: int) -> set[str]
     return found
 
 
+def _text(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)  # a number is bytes
+
+
 def _in_array(old: list[Any], new: list[Any], depth: int) -> set[str]:
     """`[*]` is only for what differs in every item. In `[time, value]`, the time is `[0]`."""
     each = [_differences(before, after, depth) for before, after in zip(old, new, strict=True)]
@@ -44,7 +48,7 @@ def _in_array(old: list[Any], new: list[Any], depth: int) -> set[str]:
         if len(found) > _MOST_PATHS:
             break
         # An item has no name to go by, so its value has to look incidental.
-        is_content = "" in paths and not _TIME_OR_ID.match(str(new[place]))
+        is_content = "" in paths and not _TIME_OR_ID.match(_text(new[place]))
         found |= _below(f"[{place}]", _REAL if is_content else paths - common)
     return found
 

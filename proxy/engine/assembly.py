@@ -5,11 +5,13 @@ import random
 from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.engine.bodies import BufferBudget
+from proxy.engine.content import Content
 from proxy.engine.download import Downloader
 from proxy.engine.engine import Engine
 from proxy.engine.fetch import Fetcher
 from proxy.engine.flights import Flights
 from proxy.engine.gateway import Gateway
+from proxy.engine.header_audits import HeaderAudits
 from proxy.engine.hit_for_miss import HitForMiss
 from proxy.engine.hits import Hits
 from proxy.engine.invalidation import Invalidation
@@ -41,7 +43,8 @@ class Cache:
         self.rationing = Rationing(settings, store, scarcity, stats, clock)
         self.buffers = BufferBudget(settings.memory, settings.max_entry_size)
         self.hit_for_miss = HitForMiss()
-        shadow = Shadow(routes, self.buffers, clock, settings.memory)
+        content = Content()
+        shadow = Shadow(routes, content, store.coherence, self.buffers, clock, settings.memory)
         self.invalidation = Invalidation(store, shadow, routes, clock, stats, settings.upstream_timeout)
         self.gateway = Gateway(self.upstream, store, self.invalidation, self.rationing, clock)
         self.fetcher = Fetcher(
@@ -50,6 +53,7 @@ class Cache:
             lookup=Lookup(store, learning, clock, stats, settings.flight_timeout),
             gateway=self.gateway,
             downloader=Downloader(self.buffers, settings.flight_timeout),
+            content=content,
             writer=Writer(store, learning, self.hit_for_miss, clock),
             hit_for_miss=self.hit_for_miss,
             flights=Flights(),
@@ -57,7 +61,8 @@ class Cache:
             clock=clock,
             flight_timeout=settings.flight_timeout,
         )
-        self.hits = Hits(store, routes, learning, self.fetcher.refresh, clock)
+        audits = HeaderAudits(self.gateway, content, routes, store.purges, self.tasks, clock)
+        self.hits = Hits(store, routes, learning, self.fetcher.refresh, audits, clock)
         passing = Passing(self.gateway, self.invalidation, shadow, self.tasks, clock)
         self.engine = Engine(
             store,

@@ -1,27 +1,119 @@
-"""Fingerprints whole responses, off the event loop if they are large."""
+"""Looks into whole responses: whether one may be stored, and whether it differs from the one before.
 
+A key's first response has nothing to differ from, and most later ones are equal byte for byte, so few
+are ever decoded or parsed. It is the stored body that is compared, never a stored digest of it: that
+holds whichever release or settings the entry was stored under.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from proxy import logs
+from proxy.engine.answer import Answer
+from proxy.engine.parsing import Body, Parser
 from proxy.engine.response import UpstreamResponse
-from proxy.rules import fingerprint, graphql
+from proxy.engine.routes import RouteState
+from proxy.engine.transaction import Transaction
+from proxy.rules import changes, conditional, graphql
+from proxy.rules.changes import Bodies
+from proxy.rules.documents import says_json
+from proxy.rules.fields import Fields, index, parse, serialise
+from proxy.rules.fingerprint import canonical, fingerprint, of_bytes
+from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
-from proxy.store.entry import Entry
+from proxy.store.cached import CachedEntry
 from proxy.threads import sized
 
-_INFLATION = 64  # allowed for, in a compressed body
+
+class Version(NamedTuple):
+    fingerprint: bytes  # the previous response's, unless this one differs from it
+    undecided: bool = False  # the next request is to fetch again; see `Volatility`
 
 
-def _fingerprint(request: Request, response: UpstreamResponse) -> bytes | None:
-    if request.graphql:
-        document = fingerprint.document(fingerprint.decoded(response.body, response.fields))
-        if not graphql.is_clean_result(document):
+def _is_one_document(plain: bytes) -> bool:
+    return canonical(plain, ()).documents == 1
+
+
+class Content:
+    def __init__(self) -> None:
+        self._parser = Parser()
+
+    async def refusal(self, request: Request, response: UpstreamResponse) -> Reason | None:
+        """What the body alone can forbid."""
+        if response.framed and not request.graphql:
             return None
-    return fingerprint.fingerprint(response.status, response.fields, response.body, request.settings.ignore)
+        body = Body(response.body, response.fields)
+        if not response.framed and not await self._parser.apply(_is_one_document, body):
+            return Reason.NO_LENGTH
+        if request.graphql and not await self._parser.apply(graphql.is_clean_result, body):
+            return Reason.GRAPHQL_ERRORS
+        return None
+
+    async def digest(self, request: Request, response: UpstreamResponse) -> bytes:
+        """Equal for bodies that `version` would find equal. It is for those who do not keep the body."""
+        work = partial(canonical, ignore=request.settings.ignore)
+        found = await self._parser.apply(work, Body(response.body, response.fields))
+        return (found or await sized(len(response.body), of_bytes, response.body)).digest
+
+    async def version(
+        self, transaction: Transaction, answer: Answer, previous: CachedEntry | None
+    ) -> Version:
+        if previous is None or previous.voided:
+            return await _new_version(answer.response)
+        route, response, old = transaction.route, answer.response, previous.entry
+        old_fields = index(parse(old.head))
+        if old.status == response.status and await self._same_body(
+            transaction, old.body, old_fields, response
+        ):
+            version = _by_headers(transaction, answer, previous, old_fields)
+        else:
+            version = await _new_version(response)
+        if answer.withheld and version.fingerprint != old.fingerprint and response.status == old.status:
+            hidden = conditional.would_hide(answer.withheld, response.fields)
+            route.evidence.validators.saw_change(hidden)
+            if hidden:
+                route.advisor.validator_lied()
+        return version
+
+    async def _same_body(
+        self, transaction: Transaction, old: bytes, old_fields: Fields, response: UpstreamResponse
+    ) -> bool:
+        if old == response.body:
+            return True
+        work = partial(changes.compare_bodies, ignore=transaction.request.settings.ignore)
+        found = await self._parser.apply(work, Body(old, old_fields), Body(response.body, response.fields))
+        if found in (None, Bodies.DIFFERENT_BYTES) and says_json(response.fields):
+            _say_compared_as_bytes(transaction.route, response)
+        return found is Bodies.SAME
 
 
-async def fingerprint_of(
-    request: Request, response: UpstreamResponse, previous: Entry | None = None
-) -> bytes | None:
-    """None for a GraphQL answer that is not to be cached."""
-    if previous and response.status == previous.status == 200 and response.body == previous.body:
-        return previous.fingerprint
-    size = len(response.body) * (_INFLATION if b"content-encoding" in response.fields else 1)
-    return await sized(size, _fingerprint, request, response)
+async def _new_version(response: UpstreamResponse) -> Version:
+    return Version(await sized(len(response.body), fingerprint, response.status, response.body))
+
+
+def _by_headers(
+    transaction: Transaction, answer: Answer, previous: CachedEntry, old_fields: Fields
+) -> Version:
+    """The status and the body are as they were."""
+    request, route, old = transaction.request, transaction.route, previous.entry
+    new = changes.content_headers(request, answer.response.fields)
+    found = changes.compare_headers(
+        request,
+        changes.content_headers(request, old_fields),
+        new,
+        route.evidence.volatility,
+        interval=answer.sent - previous.sent,
+        asked_again=old.ttl <= 0,
+        revalidated=answer.revalidated,
+    )
+    if not found.names:
+        return Version(old.fingerprint, found.undecided)
+    route.advisor.headers_changed(found.names)
+    return Version(fingerprint(old.status, old.fingerprint, serialise(new.items())))
+
+
+def _say_compared_as_bytes(route: RouteState, response: UpstreamResponse) -> None:
+    is_lone_value = len(response.body) < 64 and not response.body.lstrip().startswith((b"{", b"["))
+    if not is_lone_value:
+        route.advisor.compared_as_bytes()
+        logs.warning_sometimes("JSON that could not be read was compared as bytes", route=route.name)

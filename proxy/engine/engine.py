@@ -1,5 +1,6 @@
 """The life of a request. `respond` is all of it."""
 
+from dataclasses import replace
 from typing import assert_never
 
 from proxy.clock import Clock
@@ -159,7 +160,7 @@ class Engine:
             # It is never fresh, so it serves nobody else, and Redis gets it only for its history.
             resource = self._store.memory.resources[cached.resource]
             return Plan.ALONE if resource.take_resync_turn(self._now()) else Plan.UPSTREAM_ONLY
-        return Plan.COALESCE if may_wait and not request.directives.no_cache else Plan.ALONE
+        return Plan.COALESCE if may_wait and not request.directives.wants_validation else Plan.ALONE
 
     def _why_forwarded(self, transaction: Transaction, cached: CachedEntry | None) -> str:
         """For Cache-Status."""
@@ -197,8 +198,11 @@ class Engine:
     def _fetched(self, transaction: Transaction, outcome: Fetched, note: str) -> Reply:
         note, result = _with_status(note, outcome.revalidated)
         note = replies.detailed(note, outcome.not_stored) if outcome.not_stored else f"{note}; stored"
-        cached = outcome.cached
-        reply = replies.stored(transaction.request, cached.entry, self._now() - cached.sent, note)
+        cached, audits = outcome.cached, self._hits.audits
+        if not cached.entry.first and transaction.arrived >= audits.next_look:
+            audits.look(transaction.request, transaction.client.address, cached)
+        entry = cached.entry if outcome.own_head is None else replace(cached.entry, head=outcome.own_head)
+        reply = replies.stored(transaction.request, entry, self._now() - cached.sent, note)
         reply.reason = outcome.not_stored
         return transaction.answered(reply, result)
 

@@ -10,7 +10,8 @@ from enum import Enum, auto
 
 from proxy.clock import Clock
 from proxy.engine import outcomes
-from proxy.engine.content import fingerprint_of
+from proxy.engine.answer import Answer
+from proxy.engine.content import Content
 from proxy.engine.download import Downloader
 from proxy.engine.flights import Flight, Flights
 from proxy.engine.gateway import Gateway
@@ -30,12 +31,13 @@ from proxy.engine.outcomes import (
     Withheld,
 )
 from proxy.engine.rationing import CallWithheld, QuotaSpent
-from proxy.engine.revalidation import Answer, ask_upstream
+from proxy.engine.revalidation import ask_upstream
 from proxy.engine.routes import Routes
 from proxy.engine.transaction import Transaction
 from proxy.engine.writer import Writer
 from proxy.freshness import Action
 from proxy.metrics import Cause
+from proxy.rules.documents import says_json
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.rules.storing import FAILURES, judge
@@ -70,6 +72,7 @@ class Fetcher:
     lookup: Lookup
     gateway: Gateway
     downloader: Downloader
+    content: Content
     writer: Writer
     hit_for_miss: HitForMiss
     flights: Flights[WaiterOutcome]
@@ -199,7 +202,7 @@ class _Fetch:
         if previous is None or previous.purged:
             cause, stored = Cause.BYPASS if self._request.guarded else Cause.MISS, None
         else:
-            cause, stored = _CAUSES.get(self._action, Cause.EXPIRY), previous.entry
+            cause, stored = _CAUSES.get(self._action, Cause.EXPIRY), previous
         try:
             answer = await ask_upstream(fetcher.gateway, fetcher.clock, transaction, cause, stored)
         except CallWithheld as withheld:
@@ -229,18 +232,17 @@ class _Fetch:
             return ErrorResponse(response)
         if isinstance(terms, Reason):
             return self._refuse(answer, terms)
-        if not response.framed:
+        if not response.framed and not says_json(response.fields):  # only JSON shows where it ends
             return self._refuse(answer, Reason.NO_LENGTH)
         if not await fetcher.downloader.complete(response, self._leader, self._give_up_on_body):
             return self._refuse(answer, Reason.TOO_LARGE)
-        previous = fetcher.store.find_own(request)
-        fingerprint = await fingerprint_of(request, response, previous.entry if previous else None)
-        if fingerprint is None:
-            return self._refuse(answer, Reason.GRAPHQL_ERRORS)
+        if refusal := await fetcher.content.refusal(request, response):
+            return self._refuse(answer, refusal)
+        version = await fetcher.content.version(transaction, answer, fetcher.store.find_own(request))
         return await fetcher.writer.store(
             transaction,
             answer,
-            fingerprint,
+            version,
             terms,
             resource=self._resource,
             watch=self._watch,

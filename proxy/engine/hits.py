@@ -6,6 +6,7 @@ from collections.abc import Callable
 from proxy.clock import Clock
 from proxy.config import Mode
 from proxy.engine import replies
+from proxy.engine.header_audits import HeaderAudits
 from proxy.engine.learning import Learning
 from proxy.engine.replies import Reply
 from proxy.engine.routes import Routes, RouteState
@@ -27,8 +28,15 @@ _WITHDRAWN = Action.EXPIRED
 
 class Hits:
     def __init__(
-        self, store: Store, routes: Routes, learning: Learning, refresh: Refresh, clock: Clock
+        self,
+        store: Store,
+        routes: Routes,
+        learning: Learning,
+        refresh: Refresh,
+        audits: HeaderAudits,
+        clock: Clock,
     ) -> None:
+        self.audits = audits
         self._store, self._routes, self._learning, self._refresh = store, routes, learning, refresh
         self._coherence, self._link, self._now = store.coherence, store.link, clock.now
         self._touch = store.memory.entries.move_to_end
@@ -81,6 +89,8 @@ class Hits:
         action = self._count(cached, transaction.route, arrived, may_refresh=not (expired or waited))
         if expired or action is not Action.NONE:
             self._refresh(transaction, cached, action)
+        elif arrived >= self.audits.next_look and not waited:
+            self.audits.look(request, transaction.client.address, cached)
         result = Result.COALESCED if waited else Result.HIT
         if expired:
             result = Result.EXPIRED

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from proxy.clock import Clock
+from proxy.engine.content import Version
 from proxy.engine.routes import RouteState
 from proxy.freshness import Action, History
 from proxy.rules.storing import Terms, is_error
@@ -31,7 +32,7 @@ class Learning:
         route: RouteState,
         previous: CachedEntry | None,
         status: int,
-        fingerprint: bytes,
+        version: Version,
         terms: Terms,
         sent: float,
         written: bool,
@@ -43,7 +44,7 @@ class Learning:
             earlier = previous.entry.history if previous else None
             history = learner.observe(earlier, changed=False, interval=0, now=wall, written=written)
         elif _comparable(previous, status, sent):
-            compared, changed = True, fingerprint != previous.entry.fingerprint
+            compared, changed = True, version.fingerprint != previous.entry.fingerprint
             record = previous.record if previous.learner is learner else None
             history = learner.observe(
                 previous.entry.history,
@@ -57,6 +58,8 @@ class Learning:
             history = previous.entry.history
 
         ttl = learner.plan(history, wall).ttl if terms.learned else math.inf
+        if terms.learned and version.undecided:
+            ttl = 0.0
         if terms.remaining is not None:
             ttl = min(ttl, terms.remaining)
         route.stats.ttls.observe(max(ttl, 0))

@@ -14,6 +14,7 @@ from proxy.store.cached import CachedEntry
 from proxy.store.entry import Entry, UnreadableEntry, decode
 from proxy.store.lock import FetchLock
 from proxy.store.memory import Resource
+from proxy.store.screening import screen
 from proxy.store.shared import LOCK_SECONDS, Claim, KeyState, Query
 from proxy.store.store import Store
 from proxy.store.watch import Wake, Watch
@@ -125,9 +126,10 @@ class Lookup:
             else:
                 known.purge()
         elif entry is not None and _is_newer(claim.began, sent, known):  # (4)
+            may_be_shared = entry.screened or screen(entry, request)
             cached = store.admit(entry, request, sent, watch)
             store.shared.loaded(cached, claim.began)
-            if not valid:  # it is kept for its history
+            if not (valid and may_be_shared):  # it is kept for its history
                 cached.purge()
             self._learning.succeed(known, cached, transaction.route)
             store.memory.put(cached)

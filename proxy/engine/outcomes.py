@@ -33,6 +33,7 @@ class Fetched:
     cached: CachedEntry
     revalidated: bool
     not_stored: Reason | None = None
+    own_head: bytes | None = None  # for the leader, if the entry's lacks headers that are its alone
 
 
 @dataclass(slots=True)

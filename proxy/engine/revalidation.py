@@ -1,35 +1,44 @@
 """Asks the upstream for a whole response, with the validators of the one that is stored (RFC 9111 §4.3)."""
 
-from typing import NamedTuple
-
 from proxy.clock import Clock
+from proxy.config import Mode
+from proxy.engine.answer import Answer
 from proxy.engine.gateway import Gateway
 from proxy.engine.response import UpstreamResponse
 from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause
 from proxy.rules import conditional
-from proxy.rules.fields import index, parse
+from proxy.rules.fields import Headers, index, parse
 from proxy.rules.reasons import Reason
 from proxy.rules.request import CONDITIONALS
-from proxy.store.entry import Entry
+from proxy.store.cached import CachedEntry
 from proxy.upstream.connection import UpstreamError
 
 _WITH_DIRECTIVES = CONDITIONALS | {b"cache-control", b"pragma"}
+_MAX_TTLS_BETWEEN_FULL_FETCHES = 2
 
 
-class Answer(NamedTuple):
-    response: UpstreamResponse  # after a 304, the stored one with its headers updated
-    sent: float
-    revalidated: bool
+def _checks_validators(transaction: Transaction, cause: Cause, cached: CachedEntry, clock: Clock) -> bool:
+    """Whether to fetch in full. A validator that misses a change would otherwise hide it for ever."""
+    settings = transaction.request.settings
+    if cause is Cause.AUDIT or not transaction.route.evidence.validators.trusted:
+        return True
+    if not cached.entry.confirmed or settings.mode is Mode.ORIGIN:
+        return False
+    wall, period = clock.wall(), _MAX_TTLS_BETWEEN_FULL_FETCHES * settings.max_ttl
+    return conditional.is_due_in_full(cached.key, wall - (clock.now() - cached.sent), wall, period)
 
 
 async def ask_upstream(
-    gateway: Gateway, clock: Clock, transaction: Transaction, cause: Cause, stored: Entry | None
+    gateway: Gateway, clock: Clock, transaction: Transaction, cause: Cause, cached: CachedEntry | None
 ) -> Answer:
-    request = transaction.request
+    request, stored = transaction.request, cached.entry if cached else None
     can_validate = stored is not None and stored.status == 200 and request.method != "POST"
     headers = parse(stored.head) if stored and can_validate else []
     validators = conditional.validators(index(headers)) if headers else []
+    withheld: Headers = ()
+    if cached and validators and _checks_validators(transaction, cause, cached, clock):
+        validators, withheld = [], validators
     omit = _WITH_DIRECTIVES if request.settings.client_cache_control == "ignore" else CONDITIONALS
     method = "GET" if request.method == "HEAD" else request.method
 
@@ -40,7 +49,7 @@ async def ask_upstream(
         gateway.failed(transaction.route, Reason.UPSTREAM_BROKEN)
         raise UpstreamError(Reason.UPSTREAM_BROKEN)
     if exchange.status != 304 or stored is None or not validators:
-        return Answer(UpstreamResponse.of(exchange), sent, revalidated=exchange.status == 304)
+        return Answer(UpstreamResponse.of(exchange), sent, exchange.status == 304, withheld)
     if not conditional.confirms(index(headers), exchange.fields):
         return await ask_upstream(gateway, clock, transaction, cause, None)
     updated = conditional.updated(headers, exchange.headers)

@@ -12,6 +12,7 @@ from proxy.clock import Clock
 from proxy.config import Mode, RouteSettings, Settings
 from proxy.freshness import Learner, Scarcity
 from proxy.metrics import Result, RouteStats
+from proxy.rules.evidence import Evidence
 from proxy.rules.request import RequestReader
 from proxy.rules.routes import Route, Router, goal_of
 from proxy.store.route_states import RouteStates
@@ -24,6 +25,7 @@ class RouteState:
         self.learner = Learner(goal_of(route.settings), rng, scarcity)
         self.stats = RouteStats()
         self._process, self._configured_at = process, Tally()
+        self.evidence = Evidence()
         self.backoff = Backoff()
         self.loading: asyncio.Future[None] | None = None  # the first read of the fleet's state
         self.unshared = False

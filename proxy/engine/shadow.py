@@ -7,17 +7,22 @@ from dataclasses import dataclass
 from proxy.advice.advisor import LARGEST_COMPARED, Miss
 from proxy.clock import Clock
 from proxy.engine.bodies import BufferBudget
-from proxy.engine.content import fingerprint_of
+from proxy.engine.content import Content
 from proxy.engine.replies import Reply
 from proxy.engine.response import Stream, UpstreamResponse
 from proxy.engine.routes import Routes, RouteState
 from proxy.freshness import VirtualCache
-from proxy.rules.fields import serialise
+from proxy.rules import changes
+from proxy.rules.documents import says_json
+from proxy.rules.fields import index, parse, serialise
+from proxy.rules.fingerprint import fingerprint
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.rules.storing import Terms, is_error, judge
+from proxy.store.coherence import Coherence
+from proxy.threads import sized
 
-_BYTES_PER_KEY = 2000
+_BYTES_PER_KEY = 2500
 _MOST_SAMPLES = 64
 
 
@@ -26,6 +31,21 @@ class _Sample:
     head: bytes
     body: bytes
     fingerprint: bytes
+
+
+@dataclass(slots=True)
+class _Seen:
+    """What is kept of a key's last response, in place of its body."""
+
+    resource: bytes
+    at: float
+    raw: bytes  # a digest of the status and the body's bytes
+    ignore: tuple[str, ...]
+    content: bytes  # the same, of what counts in the body under `ignore`
+    headers: bytes  # those that may be content
+    version: int = 0  # rises with each change
+    fetched_at: float = 0.0  # by the virtual cache
+    purged: bool = False
 
 
 class _Tee:
@@ -68,19 +88,30 @@ class _Tee:
 
 
 class Shadow:
-    def __init__(self, routes: Routes, budget: BufferBudget, clock: Clock, memory: int) -> None:
+    def __init__(
+        self,
+        routes: Routes,
+        content: Content,
+        coherence: Coherence,
+        budget: BufferBudget,
+        clock: Clock,
+        memory: int,
+    ) -> None:
+        self._content, self._coherence = content, coherence
         self._routes, self._budget, self._clock = routes, budget, clock
         self._most = max(1, memory // _BYTES_PER_KEY)
         self._virtual = VirtualCache(max_keys=self._most)
-        self._resources: OrderedDict[bytes, bytes] = OrderedDict()  # by key, least recently used first
+        self._seen: OrderedDict[bytes, _Seen] = OrderedDict()  # by key, least recently used first
         self._keys: dict[bytes, set[bytes]] = {}  # by resource
-        self._purged: set[bytes] = set()  # keys, until they are next asked for
         self._samples: dict[bytes, _Sample] = {}  # a few bodies, in which to look for volatile fields
 
     def invalidate(self, resource: bytes) -> None:
         for key in self._keys.get(resource, ()):
-            self._virtual.expire(key)
-            self._purged.add(key)
+            self._expire(key)
+
+    def _expire(self, key: bytes) -> None:
+        self._virtual.expire(key)
+        self._seen[key].purged = True
 
     async def observe(
         self, request: Request, route: RouteState, response: UpstreamResponse, reply: Reply
@@ -92,18 +123,21 @@ class Shadow:
             self._uncached(request, route, response, terms)
             reply.rest = response.rest  # the advisor may have tapped it
             return
-        if not response.framed or is_error(response.status):
-            self._uncached(request, route, response, Reason.STATUS if response.framed else Reason.NO_LENGTH)
+        shows_its_end = response.framed or says_json(response.fields)
+        if not shows_its_end or is_error(response.status):
+            self._uncached(request, route, response, Reason.STATUS if shows_its_end else Reason.NO_LENGTH)
+            reply.rest = response.rest
             return
 
         async def finish(fits: bool) -> None:
             if not fits:
                 self._uncached(request, route, response, Reason.TOO_LARGE)
-            elif (content := await fingerprint_of(request, response)) is None:
-                self._uncached(request, route, response, Reason.GRAPHQL_ERRORS)
+            elif refusal := await self._content.refusal(request, response):
+                self._uncached(request, route, response, refusal)
             else:
-                reply.key, reply.version = request.key(terms.selector), content
-                self._simulate(request, route, response, terms, reply)
+                reply.key = request.key(terms.selector)
+                seen = await self._digest(request, response, self._seen.get(reply.key))
+                self._simulate(request, route, response, terms, reply, seen)
 
         if response.rest is None:
             await finish(len(response.body) <= self._budget.largest)
@@ -117,16 +151,61 @@ class Shadow:
         route.stats.uncached[reason] += 1
         route.stats.shadow.update(("miss", "upstream"))
 
+    async def _digest(self, request: Request, response: UpstreamResponse, earlier: _Seen | None) -> _Seen:
+        ignore = request.settings.ignore
+        raw = await sized(len(response.body), fingerprint, response.status, response.body)
+        if earlier is not None and (earlier.raw, earlier.ignore) == (raw, ignore):
+            content = earlier.content
+        else:
+            content = fingerprint(response.status, await self._content.digest(request, response))
+        headers = serialise(sorted(changes.content_headers(request, response.fields).items()))
+        return _Seen(request.url.resource, self._clock.now(), raw, ignore, content, headers)
+
+    @staticmethod
+    def _has_changed(request: Request, route: RouteState, earlier: _Seen, seen: _Seen) -> bool:
+        # Digests that were made under two lists of ignored fields say nothing of each other.
+        if earlier.content != seen.content and earlier.ignore == seen.ignore:
+            return True
+        found = changes.compare_headers(
+            request,
+            index(parse(earlier.headers)),
+            index(parse(seen.headers)),
+            route.evidence.volatility,
+            interval=seen.at - earlier.at,
+            asked_again=True,
+            revalidated=False,
+        )
+        if found.names:
+            route.advisor.headers_changed(found.names)
+        return bool(found.names)
+
     def _simulate(
-        self, request: Request, route: RouteState, response: UpstreamResponse, terms: Terms, reply: Reply
+        self,
+        request: Request,
+        route: RouteState,
+        response: UpstreamResponse,
+        terms: Terms,
+        reply: Reply,
+        seen: _Seen,
     ) -> None:
         self._routes.load(route)
+        key, miss = reply.key, Miss.ABSENT
+        if (earlier := self._seen.get(key)) is not None:
+            seen.version = earlier.version + self._has_changed(request, route, earlier, seen)
+            seen.fetched_at = earlier.fetched_at
+            if terms.learned and self._coherence.written_since(request, earlier.fetched_at):
+                self._expire(key)
+            miss = Miss.PURGED if earlier.purged else Miss.EXPIRED
+        self._file(key, seen)
+        # For the access log, whose lines from any instance must agree.
+        counted = [line for line in parse(seen.headers) if not route.evidence.volatility.is_noise(line[0])]
+        reply.version = fingerprint(response.status, seen.content, serialise(counted))
+
         stated = None if terms.remaining is None else max(0.0, terms.remaining)
-        was_purged = reply.key in self._purged
         outcome = self._virtual.request(
             route.learner,
-            reply.key,
-            reply.version,
+            key,
+            seen.version,
             self._clock.wall(),
             stated_ttl=None if terms.learned else stated,
             cap=stated if terms.learned else None,
@@ -135,30 +214,24 @@ class Shadow:
         counts["hit" if outcome.hit else "miss"] += 1
         counts["upstream"] += outcome.fetched
         counts["stale"] += outcome.stale
-        is_new = self._file(request.url.resource, reply.key)
-        self._purged.discard(reply.key)
         if not outcome.hit:
-            miss = Miss.ABSENT if is_new else Miss.PURGED if was_purged else Miss.EXPIRED
-            route.advisor.fetched(request, response, terms, reply.version, miss, self._clock.now())
+            route.advisor.fetched(request, response, terms, seen.content, miss, seen.at)
         if outcome.fetched:
-            route.stats.ttls.observe(self._virtual.ttl(reply.key))
-            sample = _Sample(serialise(response.headers), response.body, reply.version)
-            self._compare(route, reply.key, sample)
+            seen.fetched_at = seen.at
+            route.stats.ttls.observe(self._virtual.ttl(key))
+            self._compare(
+                route, key, _Sample(serialise(response.headers), response.body, b"%d" % seen.version)
+            )
 
-    def _file(self, resource: bytes, key: bytes) -> bool:
-        """Returns whether the key is a new one."""
-        if key in self._resources:
-            self._resources.move_to_end(key)
-            return False
-        self._resources[key] = resource
-        self._keys.setdefault(resource, set()).add(key)
-        if len(self._resources) > self._most:
-            gone, owner = self._resources.popitem(last=False)
-            self._keys[owner].remove(gone)
-            self._purged.discard(gone)
-            if not self._keys[owner]:
-                del self._keys[owner]
-        return True
+    def _file(self, key: bytes, seen: _Seen) -> None:
+        self._seen[key] = seen
+        self._seen.move_to_end(key)
+        self._keys.setdefault(seen.resource, set()).add(key)
+        if len(self._seen) > self._most:
+            gone, last = self._seen.popitem(last=False)
+            self._keys[last.resource].remove(gone)
+            if not self._keys[last.resource]:
+                del self._keys[last.resource]
 
     def _compare(self, route: RouteState, key: bytes, sample: _Sample) -> None:
         if (earlier := self._samples.pop(key, None)) is not None:

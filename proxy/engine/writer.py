@@ -4,16 +4,18 @@ from dataclasses import replace
 
 from proxy.advice.advisor import Miss
 from proxy.clock import Clock
+from proxy.engine.answer import Answer
+from proxy.engine.content import Version
 from proxy.engine.hit_for_miss import HitForMiss
 from proxy.engine.learning import Learning
 from proxy.engine.outcomes import Fetched, Uncacheable
-from proxy.engine.revalidation import Answer
 from proxy.engine.transaction import Transaction
 from proxy.freshness import Action
 from proxy.rules.dates import format_date
 from proxy.rules.fields import serialise, without
 from proxy.rules.keys import selector
 from proxy.rules.reasons import Reason
+from proxy.rules.sharing import own_headers
 from proxy.rules.storing import Terms, tags_of
 from proxy.store.bans import tag_digest
 from proxy.store.cached import CachedEntry
@@ -43,6 +45,16 @@ def _widened(terms: Terms, resource: Resource, own: CachedEntry | None) -> Terms
     return replace(terms, selector=selector(strict, b",".join(known.vary + new.vary)))
 
 
+def _with_dependencies(terms: Terms, transaction: Transaction) -> Terms:
+    """Select by the headers that audits have found not to be harmless on this route."""
+    route = transaction.route
+    names = route.evidence.depends_on
+    if not (names and terms.learned and route.settings.audits):
+        return terms
+    route.advisor.depends_on(names)  # a reload replaces the advisor
+    return replace(terms, selector=selector(True, b",".join((*terms.selector.vary, *names))))
+
+
 def _miss(previous: CachedEntry | None) -> Miss:
     if previous is None:
         return Miss.ABSENT
@@ -57,7 +69,7 @@ class Writer:
         self,
         transaction: Transaction,
         answer: Answer,
-        fingerprint: bytes,
+        version: Version,
         terms: Terms,
         *,
         resource: Resource,
@@ -68,30 +80,32 @@ class Writer:
         store, request, route = self._store, transaction.request, transaction.route
         self._hit_for_miss.clear(request)
         own = store.find_own(request)
-        terms = _widened(terms, resource, own)
+        terms = _widened(_with_dependencies(terms, transaction), resource, own)
         previous = store.memory.entries.get(request.key(terms.selector))
         if previous is not None:
             store.coherence.review(previous, request)
         if own is not None and own is not previous:
             own.purge()  # it was selected by other headers, and is superseded all the same
 
-        entry = self._entry(transaction, answer, fingerprint, terms, previous, watch.stamp)
+        head, own_head = self._heads(transaction, answer)
+        entry = self._entry(transaction, answer, version, terms, head, previous, watch.stamp)
         overtaken = store.coherence.overtaken(watch, request, entry)
         if action is Action.NONE:
             miss = Miss.PURGED if overtaken else _miss(previous)
-            route.advisor.fetched(request, answer.response, terms, fingerprint, miss, transaction.arrived)
-        if overtaken:
-            return Fetched(
-                store.lend(entry, request, answer.sent), answer.revalidated, not_stored=Reason.PURGED
+            route.advisor.fetched(
+                request, answer.response, terms, entry.fingerprint, miss, transaction.arrived
             )
+        if overtaken:
+            lent = store.lend(entry, request, answer.sent)
+            return Fetched(lent, answer.revalidated, not_stored=Reason.PURGED, own_head=own_head)
         cached = store.admit(entry, request, answer.sent, watch)
         if previous is not None and previous.sent > cached.sent:
-            return Fetched(cached, answer.revalidated)
+            return Fetched(cached, answer.revalidated, own_head=own_head)
 
         self._learning.succeed(previous, cached, route, action)
         store.memory.put(cached)
         await lock.store(cached)
-        return Fetched(cached, answer.revalidated)
+        return Fetched(cached, answer.revalidated, own_head=own_head)
 
     def refuse(
         self, transaction: Transaction, answer: Answer, reason: Reason, lock: FetchLock
@@ -109,12 +123,22 @@ class Writer:
         lock.release_uncacheable(void)
         return Uncacheable(answer.response, reason, answer.revalidated)
 
+    def _heads(self, transaction: Transaction, answer: Answer) -> tuple[bytes, bytes | None]:
+        """The head to store, and if it lacks anything, the one for the client whose fetch this was."""
+        response = answer.response
+        lines = without(response.headers, _NOT_KEPT)
+        if b"date" not in response.fields:
+            lines.append((b"Date", format_date(int(self._clock.wall()))))
+        own = own_headers(transaction.request, response.fields)
+        return (serialise(without(lines, own)), serialise(lines)) if own else (serialise(lines), None)
+
     def _entry(
         self,
         transaction: Transaction,
         answer: Answer,
-        fingerprint: bytes,
+        version: Version,
         terms: Terms,
+        head: bytes,
         previous: CachedEntry | None,
         stamp: int,
     ) -> Entry:
@@ -122,18 +146,13 @@ class Writer:
         now = self._clock.now()
         since = now - _LATELY if previous is None else max(previous.sent, now - _LATELY)
         written = self._store.coherence.written_since(transaction.request, since)
-        lesson = self._learning.learn(
-            route, previous, response.status, fingerprint, terms, answer.sent, written
-        )
-        lines = without(response.headers, _NOT_KEPT)
-        if b"date" not in response.fields:
-            lines.append((b"Date", format_date(int(self._clock.wall()))))
+        lesson = self._learning.learn(route, previous, response.status, version, terms, answer.sent, written)
         entry = Entry(
             status=response.status,
             phrase=response.phrase,
-            head=serialise(lines),
+            head=head,
             body=response.body,
-            fingerprint=fingerprint,
+            fingerprint=version.fingerprint,
             terms=terms,
             ttl=lesson.ttl,
             budget=settings.budget,
@@ -142,6 +161,7 @@ class Writer:
             stamp=stamp,
             tags=tuple(map(tag_digest, tags_of(response.fields))),
             history=lesson.history,
+            confirmed=answer.revalidated,
         )
         if previous is not None and lesson.compared:
             route.advisor.compared(previous.entry, entry, settings, now)

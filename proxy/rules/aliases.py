@@ -6,24 +6,36 @@ message the other is too, with the same framing. An alias is a digest, and so ke
 """
 
 import re
+from collections.abc import Iterable
 from hashlib import sha256
 from itertools import groupby
 
 from proxy.rules.keys import Selector
+from proxy.rules.probes import AGENTS
 from proxy.rules.request import Request
-from proxy.rules.roles import HARMLESS, Role
+from proxy.rules.roles import HARMLESS
 
 
-def _any_of(names: list[str]) -> str:
-    """Grouped by first letter, which lets the matcher pass over most lines at once."""
-    groups = groupby(sorted(names), key=lambda name: name[0])
-    rests = {
-        first: "|".join(name[1:].replace("*", "[a-z0-9-]*") for name in group) for first, group in groups
-    }
-    return "|".join(f"[{first}{first.upper()}](?i:{rest})" for first, rest in rests.items())
+def _any_of(words: Iterable[str]) -> str:
+    """In either case. It branches at each letter, so the cost of a line does not grow with the list."""
+    branches = []
+    for first, group in groupby(sorted(words), key=lambda word: word[:1]):
+        if first in ("", "*"):
+            branches.append("[a-zA-Z0-9-]*+" if first else "")
+        else:
+            letter = f"[{first.lower()}{first.upper()}]" if first.isalpha() else re.escape(first)
+            branches.append(letter + _any_of(word[1:] for word in group))
+    return branches[0] if len(branches) == 1 else f"(?:{'|'.join(branches)})"
 
 
-_split = re.compile(rf"\n({_any_of(HARMLESS)}):[ -~]*+(?=\r\n)".encode()).split
+# A probe's User-Agent stays in the alias. Of Forwarded, only the address that leads it is left out.
+_NAME = _any_of([*HARMLESS, "forwarded"])
+_ADDRESS = r' for=(?:[\w.:-]++|"[\w.:\[\]-]++")(?=[;,\r])'
+_VALUE = rf" *+(?!{_any_of(AGENTS)})[ -~]*+(?=\r\n)"
+_IN_FORWARDED = r"\n(?i:forwarded):"
+_split = re.compile(
+    rf"\n({_NAME}):(?:(?<!{_IN_FORWARDED}){_VALUE}|(?<={_IN_FORWARDED}){_ADDRESS})".encode()
+).split
 
 
 def alias_of(raw: bytes) -> bytes | None:
@@ -35,4 +47,6 @@ def alias_of(raw: bytes) -> bytes | None:
 def stands_for_all(raw: bytes, request: Request, selector: Selector) -> bool:
     """Whether every request with this one's alias selects the same entry."""
     names = (name.lower() for name in _split(raw)[1::2])
-    return all(request.url.roles[name] is Role.HARMLESS and name not in selector.vary for name in names)
+    return all(
+        request.url.roles.overlooks(name, request.fields) and name not in selector.vary for name in names
+    )

@@ -45,6 +45,17 @@ def updated(stored: Headers, update: Headers) -> Headers:
     return without(stored, {b"date", *index(news)}) + news
 
 
+def is_due_in_full(key: bytes, last: float, now: float, period: float) -> bool:
+    """True once in each period, by the wall clock, so that instances agree without keeping any state."""
+    phase = key[0] / 256  # spreads a route's keys over the period
+    return int(last / period + phase) != int(now / period + phase)
+
+
+def would_hide(withheld: Headers, response: Fields) -> bool:
+    """Whether these validators, had they been sent, would have got a 304 in place of this response."""
+    return (b"etag" in response or b"last-modified" in response) and not_modified(index(withheld), response)
+
+
 def not_modified(request: Fields, response: Fields) -> bool:
     if b"if-none-match" in request:
         tags = {_opaque(tag) for tag in members(request[b"if-none-match"])}

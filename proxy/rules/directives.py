@@ -67,6 +67,10 @@ class RequestDirectives:
     max_stale: float | None = None
     stale_if_error: float = 0
 
+    @property
+    def wants_validation(self) -> bool:
+        return self.no_cache or self.max_age == 0
+
 
 NO_DIRECTIVES = RequestDirectives()
 
@@ -82,7 +86,7 @@ def request_directives(fields: Fields) -> RequestDirectives:
     max_stale = directives.get(b"max-stale")
     max_age = parse_seconds(directives.get(b"max-age"))
     asked = RequestDirectives(
-        no_cache=b"no-cache" in directives or max_age == 0,
+        no_cache=b"no-cache" in directives,
         no_store=b"no-store" in directives,
         only_if_cached=b"only-if-cached" in directives,
         max_age=max_age,

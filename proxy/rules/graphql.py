@@ -5,6 +5,7 @@ import re
 from typing import Any
 from urllib.parse import parse_qsl
 
+from proxy.rules import documents
 from proxy.rules.fields import Fields, media_type
 
 # Strings and comments are matched so that the words and brackets in them are skipped.
@@ -14,7 +15,9 @@ _DOCUMENT = re.compile(
 )
 _QUERY_MEMBER = re.compile(
     rb'"query"\s*+:\s*+"(?:\s|\\[nrt])*+(?:[{#]|(?:query|mutation|subscription|fragment)\b)'
+    rb'|"persistedQuery"\s*+:'
 )
+_STARTS_WITH_DATA = re.compile(rb'\s*+\{\s*+"data"\s*+:')
 _LONGEST = 100_000
 
 
@@ -53,8 +56,8 @@ def is_query(body: bytes, fields: Fields, target: str) -> bool:
     except (ValueError, RecursionError):
         return False
     batch = parsed if isinstance(parsed, list) and parsed else [parsed]
-    documents = [each.get("query") if isinstance(each, dict) else None for each in batch]
-    return all(isinstance(document, str) and only_queries(document) for document in documents)
+    queries = [each.get("query") if isinstance(each, dict) else None for each in batch]
+    return all(isinstance(query, str) and only_queries(query) for query in queries)
 
 
 def _parameters(target: str) -> list[tuple[str, str]]:
@@ -66,11 +69,19 @@ def by_url(target: str) -> list[str]:
     return [value for name, value in _parameters(target) if name == "query" and _DOCUMENT.match(value)]
 
 
+def is_persisted(target: str) -> bool:
+    """Whether a GET names its document by a hash or an id. Servers run no mutation for a GET."""
+    return "persistedQuery" in target or "graphql?" in target or "graphql/?" in target
+
+
 def by_body(body: bytes, fields: Fields) -> bool:
     """Whether a POST looks like GraphQL, on a route that does not say it is."""
     return media_type(fields) == b"application/graphql" or bool(_QUERY_MEMBER.search(body))
 
 
-def is_clean_result(document: object) -> bool:
-    batch = document if isinstance(document, list) and document else [document]
+def is_clean_result(plain: bytes) -> bool:
+    if _STARTS_WITH_DATA.match(plain) and b'"errors"' not in plain and plain[-64:].rstrip().endswith(b"}"):
+        return True  # as nearly all are, and so without parsing
+    parsed = documents.document(plain)
+    batch = parsed if isinstance(parsed, list) and parsed else [parsed]
     return all(isinstance(each, dict) and "data" in each and not each.get("errors") for each in batch)

@@ -13,7 +13,7 @@ from functools import lru_cache
 from hashlib import sha256
 from typing import NamedTuple
 
-from proxy.config import RouteSettings
+from proxy.config import AnonymousPrivate, RouteSettings
 from proxy.rules.fields import Fields, NameSet, members
 
 
@@ -83,6 +83,11 @@ def shaping(settings: RouteSettings) -> bytes:
         str(settings.query_sort),
         *(" ".join(sorted(x)) for x in lists),
     ]
+    # These count only if they are set, so that the keys of format 1 stay as they are.
+    if settings.shareable_headers or settings.drop_cookies:
+        words += (" ".join(sorted(settings.shareable_headers)), " ".join(sorted(settings.drop_cookies)))
+    if settings.anonymous_private is AnonymousPrivate.SHARE:
+        words.append(settings.anonymous_private)
     return digest(word.encode() for word in words)
 
 

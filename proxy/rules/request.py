@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 from proxy.config import Credentials, Mode, RouteSettings, Settings
 from proxy.config.settings import Post
-from proxy.rules import graphql
+from proxy.rules import graphql, probes
 from proxy.rules.directives import NO_DIRECTIVES, RequestDirectives, request_directives
 from proxy.rules.fields import Fields, Headers, end_to_end, index
 from proxy.rules.keys import Selector, digest, normal_target, shaping, text_bytes, vary_parts
 from proxy.rules.reasons import Reason
+from proxy.rules.response_headers import Kinds, kinds_of
 from proxy.rules.roles import Role, Roles, roles_of
 from proxy.rules.routes import Route, Router
 
@@ -30,7 +31,9 @@ class RoutedUrl:
     route: Route
     target: str  # as the key sees it
     resource: bytes
+    is_probe: bool
     roles: Roles
+    kinds: Kinds
     shaping: bytes
 
 
@@ -92,6 +95,9 @@ class Request:
                 parts += vary_parts(selector.vary, self.fields)
             if selector.strict:
                 parts += self.selecting
+            elif b"origin" in self.fields and b"origin" not in selector.vary:
+                # Many upstreams send their CORS headers, and the Vary for them, only when asked with it.
+                parts.append(self.fields[b"origin"])
             self._selector, self._key = selector, digest(parts)
         return self._key
 
@@ -103,7 +109,8 @@ class Request:
                 if keyed_host and name == b"host":
                     always += (name, self.fields[name])
             elif role is Role.KEYED or (name == b"content-type" and self.method == "POST"):
-                always += (name, self.fields[name])
+                if (value := roles.keyed_value(name, self.fields[name])) is not None:
+                    always += (name, value)
             elif role is Role.SELECTING:
                 self.selecting += (name, self.fields[name])
             else:
@@ -129,10 +136,14 @@ class Request:
             return Reason.METHOD
         elif self.body != b"":
             return Reason.REQUEST_BODY
+        elif self.url.is_probe or fields.get(b"user-agent", b"").startswith(probes.AGENT_PREFIXES):
+            return Reason.PROBE
         elif "query=" in self.target and (documents := graphql.by_url(self.target)):
             self.graphql = True
             if not all(map(graphql.only_queries, documents)):
                 return Reason.GRAPHQL_OPERATION
+        elif graphql.is_persisted(self.target):
+            self.graphql = True
         if self.url.route.ambiguous:
             return Reason.AMBIGUOUS_PATH
         return None if _NOTABLE.isdisjoint(fields) else self._read_notable(fields)
@@ -156,16 +167,18 @@ class RequestReader:
         self._upstream = str(settings.upstream).encode()
         self._keyed_host = settings.preserve_host
         every = [settings.defaults, *(rule.settings for rule in settings.routes)]
-        self._prepared = {id(each): (roles_of(each), shaping(each)) for each in every}
+        self._prepared = {id(each): (roles_of(each), kinds_of(each), shaping(each)) for each in every}
         self._urls: dict[str, RoutedUrl] = {}
 
     def url(self, target: str) -> RoutedUrl:
         url = self._urls.get(target)
         if url is None:
-            route = self.router.match(target.partition("?")[0])
+            path = target.partition("?")[0]
+            route = self.router.match(path)
             normal = normal_target(target, route.settings)
             resource = digest((self._upstream, text_bytes(normal)))
-            url = RoutedUrl(route, normal, resource, *self._prepared[id(route.settings)])
+            is_probe = probes.is_probe_path(path, route)
+            url = RoutedUrl(route, normal, resource, is_probe, *self._prepared[id(route.settings)])
             if len(self._urls) >= self._REMEMBERED or self.router.templates.retired:
                 self.forget()
             if len(target) < 256:

@@ -19,11 +19,11 @@ class Use(Enum):
 
 def use_of(request: Request, terms: Terms, ttl: float, age: float) -> Use:
     asked = request.directives
-    if request.guarded and not terms.public:
+    if not terms.admit(request):
         return Use.NONE
     if asked is not NO_DIRECTIVES:
         too_old = asked.max_age is not None and age + terms.initial_age > asked.max_age
-        if asked.no_cache or too_old or (asked.min_fresh and ttl - age < asked.min_fresh):
+        if asked.wants_validation or too_old or (asked.min_fresh and ttl - age < asked.min_fresh):
             return Use.NONE
     if age < ttl:
         return Use.FRESH
@@ -35,10 +35,12 @@ def use_of(request: Request, terms: Terms, ttl: float, age: float) -> Use:
 
 def covers_failure(request: Request, terms: Terms, ttl: float, age: float) -> bool:
     asked = request.directives
-    if (request.guarded and not terms.public) or (terms.must_revalidate and age >= ttl):
+    if not terms.admit(request) or (terms.must_revalidate and age >= ttl):
         return False
+    # A client's max-age is a preference (RFC 9111 §5.2.1.1). It rules out only what the upstream calls stale.
     too_old = asked.max_age is not None and age + terms.initial_age > asked.max_age
-    if asked.no_cache or too_old or (terms.learned and request.settings.budget == 0):
+    is_stale = age >= ttl and not terms.learned
+    if asked.no_cache or (too_old and is_stale) or (terms.learned and request.settings.budget == 0):
         return age - ttl < asked.stale_if_error > 0
     window = request.settings.stale_if_error if terms.if_error is None else terms.if_error
     return age - ttl < max(window, asked.stale_if_error)

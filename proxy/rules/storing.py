@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from http import HTTPStatus
 
-from proxy.config import Credentials, Mode, OriginTtl
+from proxy.config import Mode, OriginTtl
+from proxy.rules import sharing
 from proxy.rules.dates import parse_date, parse_seconds
 from proxy.rules.directives import Directives, response_directives
 from proxy.rules.fields import Fields, media_type, members
-from proxy.rules.keys import Selector, selector
+from proxy.rules.keys import Selector
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
-from proxy.rules.roles import Role
 
 FAILURES = frozenset((429, 500, 502, 503, 504))
 _HEURISTIC = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))  # RFC 9110 §15.1
@@ -33,6 +33,11 @@ class Terms:
     must_revalidate: bool  # never served expired
     while_revalidating: float
     if_error: float | None  # None leaves it to the route
+    bare_only: bool = False  # answers no request that has a selecting header; see store/screening.py
+
+    def admit(self, request: Request) -> bool:
+        """Whether a request that selects the response may have it."""
+        return (self.public or not request.guarded) and not (self.bare_only and request.selecting)
 
 
 def is_error(status: int) -> bool:
@@ -41,7 +46,8 @@ def is_error(status: int) -> bool:
 
 
 def is_stream(fields: Fields) -> bool:
-    return media_type(fields) in _STREAMS
+    unbuffered = fields.get(b"x-accel-buffering") == b"no" and b"content-length" not in fields
+    return unbuffered or media_type(fields) in _STREAMS
 
 
 def judge(request: Request, status: int, fields: Fields, wall: float) -> Terms | Reason:
@@ -85,12 +91,10 @@ def judge(request: Request, status: int, fields: Fields, wall: float) -> Terms |
         return Reason.NO_LIFETIME
 
     # A response that was never fresh is shared only by way of a failure, so it is held strictly too.
-    chosen = selector(learned or not (lifetime or origin_mode), _vary(fields))
-    if chosen.strict and chosen.vary:  # most of Vary then goes without saying
-        unsaid = (name for name in chosen.vary if request.url.roles[name] in (Role.HARMLESS, Role.CREDENTIAL))
-        chosen = selector(True, b",".join(unsaid))
+    # So is a private one: behind a gateway's one token, some other header names the user.
+    strict = learned or not (lifetime or origin_mode) or b"private" in directives
     return Terms(
-        selector=chosen,
+        selector=sharing.selector_for(request, fields, strict),
         learned=learned,
         remaining=None if lifetime is None else lifetime - age,
         initial_age=age,
@@ -107,15 +111,8 @@ def _refusal(request: Request, status: int, fields: Fields, directives: Directiv
             return Reason.NO_STORE
     elif b"no-store" in directives:
         return Reason.NO_STORE
-    if b"set-cookie" in fields or b"set-cookie2" in fields:
-        return Reason.SET_COOKIE
-    if b"private" in directives and not (
-        request.credentialed and request.settings.credentials is Credentials.PARTITION
-    ):
-        return Reason.PRIVATE
-    # The client's address is added to X-Forwarded-For after the key has been made.
-    if b"*" in (vary := fields.get(b"vary", b"")) or b"x-forwarded-for" in vary.lower():
-        return Reason.VARY_STAR
+    if personal := sharing.refusal(request, fields, directives):
+        return personal
     if status in _NEVER or not 200 <= status <= 599:
         return Reason.STATUS
     if is_stream(fields):
@@ -139,16 +136,6 @@ def _initial_age(fields: Fields, date: float, wall: float) -> float:
     """§4.2.3. Date is cut to whole seconds, so the first second that it seems to show is no age."""
     stated = members(fields[b"age"])[:1] if b"age" in fields else ()
     return max(parse_seconds(stated[0]) or 0 if stated else 0, wall - date - 1)
-
-
-def _vary(fields: Fields) -> bytes:
-    """Vary, with the two names that upstreams most often forget."""
-    vary = fields.get(b"vary", b"")
-    if b"content-encoding" in fields:
-        vary += b",accept-encoding"
-    if fields.get(b"access-control-allow-origin", b"*") != b"*":
-        vary += b",origin"
-    return vary
 
 
 def tags_of(fields: Fields) -> list[bytes]:

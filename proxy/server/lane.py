@@ -29,6 +29,7 @@ from proxy.server.handler import checked_target
 from proxy.server.tap import Message, Tap
 from proxy.store.cached import CachedEntry
 from proxy.store.memory import MemoryTier
+from proxy.upstream.binding import logs_in_connection
 
 _LONGEST_ALIASED = 8192
 _NONE = Action.NONE
@@ -52,6 +53,7 @@ class LaneConnection(Connection):
         Tap(self, self._take)
         self._lane, self._aliases, self._count_hit = lane, lane.memory.aliases, lane.hits.count_plain
         self._now, self._idle_timeout = context.now, context.settings.idle_timeout
+        self._audits, self._answered_at = lane.hits.audits, 0.0
         # The access log needs every request parsed.
         self._longest = 0 if lane.access_log else min(_LONGEST_ALIASED, context.settings.max_header_size)
         self._alias: bytes | None = None  # of the read that is being parsed
@@ -59,20 +61,20 @@ class LaneConnection(Connection):
         self._action: Action | None = None
 
     def _is_free(self) -> bool:
-        return not (self.busy or self.queued or self.ending or self.writable or self.draining)
+        return not (self.busy or self.queued or self.ending or self.writable or self.draining or self.binding)
 
     def data_received(self, data: bytes) -> None:
         self._alias = alias = alias_of(data) if self.between and len(data) < self._longest else None
         if alias is not None and (cached := self._aliases.get(alias)) is not None and self._is_free():
             action = self._answer(cached)
-            if action is _NONE:
+            if action is _NONE and self._answered_at < self._audits.next_look:
                 return
             self._action = action
         super().data_received(data)
         self._alias = None
 
     def _answer(self, cached: CachedEntry) -> Action | None:
-        now = self._now()
+        now = self._answered_at = self._now()
         action = self._count_hit(cached, now)
         if action is not None:
             self.deadline, body = now + self._idle_timeout, cached.entry.body
@@ -98,6 +100,8 @@ class LaneConnection(Connection):
                 continue
             if action is not _NONE:
                 lane.engine.refresh(request, self.address, cached, action)
+            elif self._answered_at >= self._audits.next_look:
+                self._audits.look(request, self.address, cached)
             if log is not None:
                 reply = Reply(cached.entry.status, b"", result=Result.HIT)
                 log.write("GET", request, reply, len(cached.entry.body), 0)
@@ -112,4 +116,5 @@ class LaneConnection(Connection):
         target = checked_target("GET", head.path, self._lane.base)
         if target is None or head.version != HttpVersion11 or self.socket.is_closing():
             return None
-        return self._lane.routes.reader.read("GET", target, head.raw_headers)
+        request = self._lane.routes.reader.read("GET", target, head.raw_headers)
+        return None if request.credentialed and logs_in_connection(request.fields) else request

@@ -7,6 +7,7 @@
     six lengths (4 each), then those sections: reason phrase, header block, selector, tags, history, body
 
 Every later release must open these bytes. A change of layout takes a new version and keeps this reader.
+A reader ignores the flags that it does not know, and writes them as zero.
 """
 
 import math
@@ -23,7 +24,7 @@ VERSION = 1
 _MAGIC = b"BB"
 _ENVELOPE = struct.Struct("<2sBI")
 _FIXED = struct.Struct("<HBQ16s7d6I")
-_LEARNED, _PUBLIC, _MUST_REVALIDATE, _FIRST = 1, 2, 4, 8
+_LEARNED, _PUBLIC, _MUST_REVALIDATE, _FIRST, _CONFIRMED, _SCREENED = 1, 2, 4, 8, 16, 32
 _TAG_SIZE = 16
 
 
@@ -39,7 +40,7 @@ class Entry:
     phrase: bytes
     head: bytes  # the serialised header lines, less Age and Content-Length
     body: bytes
-    fingerprint: bytes
+    fingerprint: bytes  # passes from entry to entry of one key until the content changes
     terms: Terms
     ttl: float  # from when the request was sent; negative if it arrived expired
     budget: float  # under which a learned TTL was planned
@@ -48,6 +49,8 @@ class Entry:
     stamp: int  # the newest ban that was known when the request was sent
     tags: tuple[bytes, ...]  # digests
     history: History
+    confirmed: bool = False  # its body is an earlier entry's, on the word of a 304
+    screened: bool = True  # False if its writer had laxer rules; see screening.py
 
     @property
     def grace(self) -> float:
@@ -65,6 +68,8 @@ def encode(entry: Entry, key: bytes) -> bytes:
         | _PUBLIC * terms.public
         | _MUST_REVALIDATE * terms.must_revalidate
         | _FIRST * entry.first
+        | _CONFIRMED * entry.confirmed
+        | _SCREENED * entry.screened
     )
     small = (entry.phrase, entry.head, terms.selector.pack(), b"".join(entry.tags), entry.history.pack())
     fixed = _FIXED.pack(
@@ -118,4 +123,6 @@ def _read(data: bytes) -> Entry:
         stamp=stamp,
         tags=tuple(tags[at : at + _TAG_SIZE] for at in range(0, len(tags), _TAG_SIZE)),
         history=History.unpack(history),
+        confirmed=bool(flags & _CONFIRMED),
+        screened=bool(flags & _SCREENED),
     )

@@ -59,7 +59,7 @@ class Store:
     def find_own(self, request: Request) -> CachedEntry | None:
         """As `find`, less an entry that the request's credentials bar it from."""
         cached = self.find(request)
-        return cached if cached is not None and (cached.entry.terms.public or not request.guarded) else None
+        return cached if cached is not None and cached.entry.terms.admit(request) else None
 
     def use(self, request: Request, cached: CachedEntry, arrived: float) -> Use:
         """What an entry, whose standing is up to date, is good for."""

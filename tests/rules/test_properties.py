@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from proxy.config import load
 from proxy.rules import conditional, fingerprint, graphql
+from proxy.rules.codings import decoded
 from proxy.rules.dates import format_date, parse_date, retry_after
 from proxy.rules.fields import index, parse, serialise
 from proxy.rules.keys import STRICT, digest, selector
@@ -134,7 +135,7 @@ documents = st.recursive(
 @given(documents, documents)
 def test_fingerprints_agree_exactly_when_documents_do(one, other):
     def of(document, **style):
-        return fingerprint.fingerprint(200, {}, json.dumps(document, **style).encode(), ())
+        return fingerprint.canonical(json.dumps(document, **style).encode(), ())
 
     assert of(one) == of(one, sort_keys=True, indent=2)
     assert (of(one) == of(other)) == (one == other)
@@ -142,5 +143,6 @@ def test_fingerprints_agree_exactly_when_documents_do(one, other):
 
 @given(st.binary(max_size=40) | values, lines)
 def test_no_body_crashes_a_fingerprint_or_passes_for_a_query(body, headers):
-    assert len(fingerprint.fingerprint(200, index(headers), body, ("$..a", "$[*].b"))) == 16
+    plain = decoded(body, index(headers), 1000) or body
+    assert len(fingerprint.canonical(plain, ("$..a", "$[*].b")).digest) == 16
     assert not graphql.is_query(body, index(headers), "/")

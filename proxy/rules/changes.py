@@ -1,0 +1,78 @@
+"""What counts as a change between two responses to one request."""
+
+import zlib
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from proxy.rules import sharing
+from proxy.rules.evidence import Difference, Volatility
+from proxy.rules.fields import Fields
+from proxy.rules.fingerprint import canonical
+from proxy.rules.request import Request
+from proxy.rules.response_headers import Kind
+
+_BACK_TO_BACK = 1.0  # seconds
+
+
+class Bodies(Enum):
+    SAME = auto()
+    DIFFERENT = auto()
+    DIFFERENT_BYTES = auto()  # and they could not both be read as JSON
+
+
+class HeaderChanges(NamedTuple):
+    names: list[bytes]
+    undecided: bool  # a header differs, and another fetch will tell whether that is a change
+
+
+def _unordered_sum(plain: bytes) -> tuple[int, int]:
+    packed = plain.translate(None, b" \t\r\n")
+    return len(packed), zlib.adler32(packed) & 0xFFFF  # the low half is a plain sum
+
+
+def compare_bodies(old: bytes, new: bytes, ignore: Sequence[str]) -> Bodies:
+    """Both are decoded."""
+    if old == new:
+        return Bodies.SAME
+    # Spacing and order leave the sum of the bytes alone, so most real changes are told without parsing.
+    written_alike = old[:1] == new[:1] and old.count(b"\\") == new.count(b"\\")
+    if not ignore and written_alike and _unordered_sum(old) != _unordered_sum(new):
+        return Bodies.DIFFERENT
+    after = canonical(new, ignore)
+    if not after.documents:
+        return Bodies.DIFFERENT_BYTES
+    return Bodies.SAME if canonical(old, ignore) == after else Bodies.DIFFERENT
+
+
+def content_headers(request: Request, fields: Fields) -> Fields:
+    """Those in which a difference may be a change."""
+    kinds, own = request.url.kinds, sharing.own_headers(request, fields)
+    counted = (Kind.CONTENT, Kind.UNKNOWN)
+    return {name: value for name, value in fields.items() if kinds[name] in counted and name not in own}
+
+
+def compare_headers(
+    request: Request,
+    old: Fields,
+    new: Fields,
+    volatility: Volatility,
+    *,
+    interval: float,
+    asked_again: bool,
+    revalidated: bool,
+) -> HeaderChanges:
+    """Of two sets of `content_headers`. `asked_again`: no request between them was a hit."""
+    changed, undecided = [], False
+    back_to_back = asked_again and interval <= _BACK_TO_BACK
+    for name in old.keys() | new.keys():
+        is_known = request.url.kinds[name] is Kind.CONTENT
+        if old.get(name) == new.get(name):
+            if not is_known and not revalidated:  # a 304 may just have left it out
+                volatility.stayed(name)
+            continue
+        difference = Difference.CHANGE if is_known else volatility.differed(name, back_to_back, asked_again)
+        if difference is Difference.CHANGE:
+            changed.append(name)
+        undecided |= difference is Difference.UNDECIDED
+    return HeaderChanges(sorted(changed), undecided)

@@ -1,0 +1,86 @@
+"""Undoes content codings (RFC 9110 §8.4), never to more than a given size."""
+
+import sys
+import zlib
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+import brotli  # type: ignore[import-untyped]
+
+from proxy.rules.fields import Fields, members
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+_MOST_CODINGS = 2
+_MOST_FRAMES = 64
+_ZSTD_OPTIONS = {int(zstd.DecompressionParameter.window_log_max): 24}  # a frame may ask for gigabytes
+
+
+class _Frame(Protocol):
+    @property
+    def eof(self) -> bool: ...
+    @property
+    def unused_data(self) -> bytes: ...
+    def decompress(self, data: bytes, max_length: int, /) -> bytes: ...
+
+
+def _frames(new_frame: Callable[[], _Frame], body: bytes, most: int) -> bytes | None:
+    """A gzip or zstd body may be several, end to end."""
+    parts = []
+    for _ in range(_MOST_FRAMES):
+        frame = new_frame()
+        parts.append(frame.decompress(body, most + 1))
+        body, most = frame.unused_data, most - len(parts[-1])
+        if most < 0 or not frame.eof:
+            return None
+        if not body:
+            return b"".join(parts)
+    return None
+
+
+_gzip = partial(_frames, partial(zlib.decompressobj, zlib.MAX_WBITS | 32))
+_bare_deflate = partial(_frames, partial(zlib.decompressobj, -zlib.MAX_WBITS))
+
+
+def _deflate(body: bytes, most: int) -> bytes | None:
+    try:
+        return _gzip(body, most)
+    except zlib.error:  # some servers leave the zlib wrapper out
+        return _bare_deflate(body, most)
+
+
+def _brotli(body: bytes, most: int) -> bytes | None:
+    decoder = brotli.Decompressor()
+    plain: bytes = decoder.process(body, output_buffer_limit=most + 1)
+    return plain if decoder.is_finished() else None
+
+
+_DECODERS: dict[bytes, Callable[[bytes, int], bytes | None]] = {
+    b"identity": lambda body, _: body,
+    b"gzip": _gzip,
+    b"x-gzip": _gzip,
+    b"deflate": _deflate,
+    b"br": _brotli,
+    b"zstd": partial(_frames, partial(zstd.ZstdDecompressor, options=_ZSTD_OPTIONS)),
+}
+
+
+def decoded(body: bytes, fields: Fields, most: int) -> bytes | None:
+    """None if the coding is unknown or broken, or the result would be longer than `most`."""
+    codings = members(fields[b"content-encoding"].lower()) if b"content-encoding" in fields else []
+    if len(codings) > _MOST_CODINGS:
+        return None
+    for coding in reversed(codings):
+        decoder = _DECODERS.get(coding)
+        try:
+            plain = decoder(body, most) if decoder else None
+        except (zlib.error, brotli.error, zstd.ZstdError):
+            return None
+        if plain is None:
+            return None
+        body = plain
+    return body if len(body) <= most else None

@@ -1,0 +1,32 @@
+"""Which cookies may be left out of a stored response. None is ever stored."""
+
+from functools import lru_cache
+
+from proxy.config import RouteSettings
+from proxy.rules.fields import Fields, NameSet
+
+# CDNs and load balancers add these to whatever passes, so they say nothing of whose the body is.
+INFRASTRUCTURE = (
+    *("__cf_bm", "__cflb", "__cfruid", "_cfuvid"),
+    *("AWSALB", "AWSALBCORS", "AWSALBTG", "AWSALBTGCORS", "AWSELB", "AWSELBCORS"),
+    *("ARRAffinity", "ARRAffinitySameSite", "ApplicationGatewayAffinity*", "ASLBSA", "ASLBSACORS"),
+    *("GCLB", "GCILB", "INGRESSCOOKIE", "BIGipServer*"),
+    *("ak_bmsc", "bm_sv", "bm_sz", "_abck", "incap_ses_*", "visid_incap_*", "nlbi_*"),
+)
+
+
+@lru_cache(maxsize=256)
+def _droppable(named: tuple[str, ...]) -> NameSet:
+    return NameSet((*INFRASTRUCTURE, *named))
+
+
+def kept(fields: Fields, settings: RouteSettings) -> list[bytes]:
+    """The names of the cookies that a response sets and that may not be dropped."""
+    lines = [
+        line
+        for name in (b"set-cookie", b"set-cookie2")
+        if name in fields
+        for line in fields[name].split(b"\n")
+    ]
+    names = (line.partition(b"=")[0].partition(b";")[0].strip() for line in lines)
+    return [name for name in names if name not in _droppable(settings.drop_cookies)]

@@ -1,0 +1,27 @@
+"""Recognises health checks. Their question is whether the upstream is well, which no copy can answer."""
+
+import re
+
+from proxy.rules.routes import Route
+
+# How their User-Agent begins.
+AGENTS = (
+    *("kube-probe/", "ELB-HealthChecker/", "Amazon-Route53-Health-Check-Service", "GoogleHC/"),
+    *("GoogleStackdriverMonitoring-UptimeChecks", "Envoy/HC", "Consul Health Check", "Edge Health Probe"),
+    *("Load Balancer Agent", "Azure Traffic Manager Endpoint Monitor", "HealthCheck/", "Blackbox Exporter/"),
+    *("Blackbox-Exporter/", "Uptime-Kuma/", "Pingdom.com_bot", "Mozilla/5.0+(compatible; UptimeRobot/"),
+    "Mozilla/5.0 (compatible; Cloudflare-Traffic-Manager/",
+    "Mozilla/5.0 (compatible;Cloudflare-Healthchecks/",
+)
+AGENT_PREFIXES = tuple(agent.encode() for agent in AGENTS)
+
+# Docker, HAProxy and Traefik ask with an ordinary client, or name none.
+_PATH = re.compile(
+    r"(?:/api)?(?:/v\d+)?(?:/actuator|/q|/-)?/_{0,2}"
+    r"(?:health(?:z|y|[-_]?check)?|livez|liveness|readyz?|readiness)(?:/(?:live|ready|liveness|readiness))?/?"
+)
+
+
+def is_probe_path(path: str, route: Route) -> bool:
+    """A configured route that spells the path out overrules the guess."""
+    return _PATH.fullmatch(path) is not None and (route.automatic or not _PATH.fullmatch(route.name))

@@ -1,0 +1,110 @@
+"""What each response header is to the cache: whether it may be shared, and whether it is content."""
+
+import re
+from enum import Enum, auto
+from functools import lru_cache
+
+from proxy.config import RouteSettings
+from proxy.rules.fields import NameSet
+from proxy.rules.quota_headers import is_quota_header
+from proxy.rules.roles import HANDLED, HARMLESS, SUGGESTS_CREDENTIAL
+
+
+class Kind(Enum):
+    CONTENT = auto()  # stored, and a difference in it is a change
+    UNKNOWN = auto()  # the same, unless it repeats the request or differs on every fetch
+    DESCRIPTIVE = auto()  # stored, but it tells of the exchange or of caching, and is no change
+    OWN = auto()  # belongs to one exchange: only the client whose fetch it was gets it
+    COOKIE = auto()  # the same, and unless it may be dropped, the response is not stored
+    TOKEN = auto()  # may be one client's secret, so the response is not stored
+
+
+_CONTENT = re.compile(
+    rb"^(link|location|allow|deprecation|sunset|content-(type|language|location|disposition|range))$"
+    rb"|total|count$|cursor|continuation|(^|-)(pages?|pagination|next|prev|more|offset)($|-)"
+)
+_OF_CACHING_AND_CODING = """
+    date age expires pragma vary warning etag last-modified accept-ranges surrogate-* content-length
+    content-encoding content-md5 content-digest repr-digest digest signature signature-input
+"""
+_OF_THE_SERVER = """
+    server via priority retry-after alt-svc nel report-to reporting-endpoints proxy-status x-powered-by
+    x-served-by x-envoy-* x-amz-cf-* x-amzn-remapped-* x-akamai-* akamai-* x-fastly-* x-vercel-* x-kong-*
+    x-backend* x-upstream* x-server x-server-name x-server-time x-host x-hostname x-pod x-pod-name
+    x-timestamp x-date x-now x-generated-at
+"""
+_DESCRIPTIVE = NameSet((_OF_CACHING_AND_CODING + _OF_THE_SERVER).split())
+_DESCRIBES = re.compile(
+    rb"(^|-)cache(able)?($|-)|(response|process|processing|request|execution|render|service|total|db|query)-?(time|ms)"
+    rb"|runtime|elapsed|latency|timing"
+)
+_NAMES_AN_EXCHANGE = re.compile(
+    rb"(request|req|correlation|trace|span|transaction|activity|invocation|operation)[-_]?(uu|gu)?id$"
+    rb"|^(traceresponse|server-timing|x-trace|x-amz-id-2|x-amz-apigw-id|x-msedge-ref|x-debug-token(-link)?)$"
+)
+_HANDS_OUT = re.compile(rb"[cx]srf|(replay|dpop|wp)-nonce")
+# A place in a list or in a log of changes is the same for all who ask, and so is a fact about tokens.
+_NO_SECRET = re.compile(
+    rb"(page|paging|pagination|cursor|continuation|continue|next|prev|previous|marker|scroll|resume|resumption"
+    rb"|sync|delta|change|consistency|version|zed)[-_]?token$"
+    rb"|signature|tokens|^access-control-|^www-authenticate$|^x-permitted-|^x-debug-token"
+    rb"|-(expiration|expires(-in|-at)?|expiry|ttl|timeout|type|count|required|scopes?|method|status)$"
+)
+
+
+class Kinds(dict[bytes, Kind]):
+    """Maps a lower-case header name to its kind on one route, remembering the names it has met."""
+
+    def __init__(
+        self,
+        shareable: tuple[str, ...],
+        ignored: tuple[str, ...],
+        credential: tuple[str, ...],
+        harmless: tuple[str, ...],
+    ) -> None:
+        self._shareable, self._ignored = NameSet(shareable), NameSet(ignored)
+        self._credential, self._harmless = NameSet(credential), NameSet((*HARMLESS, *harmless))
+
+    def __missing__(self, name: bytes) -> Kind:
+        kind = self._judge(name)
+        if len(self) < 512 and len(name) < 128:
+            self[name] = kind
+        return kind
+
+    def _judge(self, name: bytes) -> Kind:
+        if name in (b"set-cookie", b"set-cookie2"):
+            return Kind.COOKIE
+        if name not in self._shareable:
+            if is_quota_header(name):
+                return Kind.OWN
+            if self._is_token(name):
+                return Kind.TOKEN
+            if self._is_of_one_exchange(name):
+                return Kind.OWN
+        if name in self._ignored or name in _DESCRIPTIVE or _DESCRIBES.search(name):
+            return Kind.DESCRIPTIVE
+        return Kind.CONTENT if _CONTENT.search(name) else Kind.UNKNOWN
+
+    def _is_token(self, name: bytes) -> bool:
+        if name in self._credential or _HANDS_OUT.search(name):
+            return True
+        return bool(SUGGESTS_CREDENTIAL.search(name)) and not _NO_SECRET.search(name)
+
+    def _is_of_one_exchange(self, name: bytes) -> bool:
+        """A request header that selects nothing can only come back as an echo, but for a few."""
+        means_more_in_a_response = name in HANDLED or name in (b"via", b"priority")
+        return bool(_NAMES_AN_EXCHANGE.search(name)) or (
+            name in self._harmless and not means_more_in_a_response
+        )
+
+
+_shared = lru_cache(maxsize=256)(Kinds)
+
+
+def kinds_of(settings: RouteSettings) -> Kinds:
+    return _shared(
+        settings.shareable_headers,
+        settings.ignore_headers,
+        settings.credential_headers,
+        settings.harmless_headers,
+    )

@@ -1,0 +1,95 @@
+"""Keeps what belongs to one client or one exchange from reaching another."""
+
+from collections.abc import Iterator
+
+from proxy.config import AnonymousPrivate, Credentials
+from proxy.rules import cookies
+from proxy.rules.directives import Directives
+from proxy.rules.fields import Fields
+from proxy.rules.keys import Selector, selector
+from proxy.rules.paths import depends_on_host
+from proxy.rules.reasons import Reason
+from proxy.rules.request import Request
+from proxy.rules.response_headers import Kind
+from proxy.rules.roles import HANDLED, Role
+
+_SHORTEST_ECHO = 8  # under another name, a shorter value may be equal by chance
+
+
+def refusal(request: Request, fields: Fields, directives: Directives) -> Reason | None:
+    """Why a response may be given to no other request."""
+    settings = request.settings
+    if (b"set-cookie" in fields or b"set-cookie2" in fields) and cookies.kept(fields, settings):
+        return Reason.SET_COOKIE
+    if b"private" in directives:
+        if request.credentialed:
+            allowed = settings.credentials is Credentials.PARTITION
+        else:
+            allowed = settings.anonymous_private is AnonymousPrivate.SHARE
+        if not allowed:
+            return Reason.PRIVATE
+    if tokens(request, fields):
+        return Reason.TOKEN
+    # The client's address is added to X-Forwarded-For after the key has been made.
+    if b"*" in (vary := fields.get(b"vary", b"")) or b"x-forwarded-for" in vary.lower():
+        return Reason.VARY_STAR
+    return None
+
+
+def tokens(request: Request, fields: Fields) -> list[bytes]:
+    """The headers in which a response seems to hand out a secret."""
+    kinds, token = request.url.kinds, Kind.TOKEN
+    return [name for name in fields if kinds[name] is token and fields[name]]
+
+
+def _echoes(request: Request, fields: Fields) -> Iterator[tuple[bytes, bytes]]:
+    """The response headers that repeat a request header, each with the name of that one."""
+    kinds, unknown, sent = request.url.kinds, Kind.UNKNOWN, request.fields
+    for name, value in fields.items():
+        if kinds[name] is unknown and value in sent.values():
+            for source in sent:
+                is_echo = sent[source] == value and (source == name or len(value) >= _SHORTEST_ECHO)
+                if is_echo and source not in HANDLED:
+                    yield name, source
+
+
+def own_headers(request: Request, fields: Fields) -> list[bytes]:
+    """The headers that only the client whose fetch it was may see."""
+    kinds, own = request.url.kinds, (Kind.OWN, Kind.COOKIE)
+    names = [name for name in fields if kinds[name] in own]
+    for name, source in _echoes(request, fields):
+        if request.url.roles[source] in (Role.HARMLESS, Role.CREDENTIAL) or source == b"forwarded":
+            names.append(name)
+    return names
+
+
+def selector_for(request: Request, fields: Fields, strict: bool) -> Selector:
+    """Vary, with the names that the response shows it to depend on and that upstreams forget."""
+    vary, roles = fields.get(b"vary", b""), request.url.roles
+    if b"content-encoding" in fields:
+        vary += b",accept-encoding"
+    if fields.get(b"access-control-allow-origin", b"*") != b"*":
+        vary += b",origin"
+    if depends_on_host(request.fields, fields):
+        vary += b",host"
+    if not strict:
+        for _, source in _echoes(request, fields):
+            if roles[source] is Role.SELECTING:
+                vary += b"," + source
+    chosen = selector(strict, vary)
+    if strict and chosen.vary:  # most of Vary then goes without saying
+        return selector(True, b",".join(name for name in chosen.vary if not roles.selects_whole(name)))
+    return chosen
+
+
+def is_selected_safely(request: Request, fields: Fields, stored: Selector) -> bool:
+    """Whether an entry that was stored under laxer rules is selected by all that today's would use."""
+    needed = set(selector_for(request, fields, stored.strict).vary) - {b"host"}  # no link was mapped
+    if not stored.strict:
+        # The request that it answered is gone, so any header that this one sends too may be an echo.
+        kinds, roles = request.url.kinds, request.url.roles
+        in_both = fields.keys() & request.fields.keys()
+        needed.update(
+            name for name in in_both if kinds[name] is Kind.UNKNOWN and roles[name] is Role.SELECTING
+        )
+    return needed.issubset(stored.vary)
