@@ -1,20 +1,17 @@
 """The result of a replay. Its fields are those of `bestby replay --json`."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
 from proxy.config import Mode, Policy, Rate
-from proxy.replay.baselines import BUSY_SHARE, SQUID_FRACTION, STEPS, Baselines, Tuned
+from proxy.replay.baselines import SQUID_FRACTION, STEPS, Baselines, Tuned
+from proxy.replay.plan import Plans
 from proxy.replay.simulation import RouteRun, Run, simulate
 from proxy.replay.tape import Tape, TapedRoute
 
 _RUN_PASSES = 20  # a run of the model takes about as long as this many passes of a baseline
 PASSES = 3 * STEPS + 1 + 2 * _RUN_PASSES  # without a rate limit
-
-_HEADROOMS = (1, 1.5, 3, 10)  # multiples of the mean rate, tried in turn for one that holds the budget
-_FEW_REFUSED = 0.001  # of the requests
 
 
 @dataclass(frozen=True)
@@ -155,30 +152,14 @@ def _policy_report(run: Run, fixed: Tuned, tape: Tape) -> PolicyReport:
 def _quota_report(
     tape: Tape, rate: Rate, run: Callable[[Rate | None], Run], baselines: Baselines
 ) -> QuotaReport:
-    free, limited = run(None).score, run(rate)
-    # A limit is not blamed for what bestby misses without one.
-    most_stale = max(tape.allowed, free.stale)
-    promises_keys = _common_policy(tape) is Policy.PER_KEY
-    fewest_kept = min(BUSY_SHARE * len(tape.busy), free.busy_keys_kept) if promises_keys else 0
-
-    def holds(rate: Rate) -> bool:
-        score, is_served = run(rate).score, run(rate).refused <= _FEW_REFUSED * tape.requests
-        return is_served and score.stale <= most_stale and score.busy_keys_kept >= fewest_kept
-
-    mean = free.calls * rate.seconds / max(tape.seconds, rate.seconds)
-    tried = [Rate(math.ceil(headroom * mean), rate.seconds) for headroom in _HEADROOMS]
-    enough: Rate | None
-    if holds(rate):
-        enough = tried[0] if tried[0].calls < rate.calls and holds(tried[0]) else rate
-    else:
-        enough = next((each for each in tried if each.calls > rate.calls and holds(each)), None)
-    fixed = baselines.fixed_ttl_within(limited.score.calls)
+    plans = Plans(tape, run, promises_keys=_common_policy(tape) is Policy.PER_KEY)
+    fixed, enough = baselines.fixed_ttl_within(run(rate).score.calls), plans.enough(rate)
     return QuotaReport(
         rate=str(rate),
-        refused=limited.refused,
-        holds_budget=holds(rate),
-        fixed_ttl=fixed and FixedTtl(*_figures(fixed, tape)),
-        mean_rate_unlimited=str(tried[0]),
+        refused=run(rate).refused,
+        holds_budget=plans.holds(rate),
+        fixed_ttl=FixedTtl(*_figures(fixed, tape)) if fixed else None,
+        mean_rate_unlimited=str(plans.mean(rate.seconds)),
         rate_for_budget=str(enough) if enough else None,
     )
 
@@ -212,3 +193,8 @@ def _cautions(tape: Tape) -> Iterator[str]:
         yield f"The log names {len(tape.hosts):,} hosts. Their keys were kept apart, but they share routes."
     if tape.reads > tape.keys and not tape.changes:
         yield "No response changed, except by a write, so this log cannot show any cache to be stale."
+    if (rate := tape.settings.upstream_rate) and tape.seconds < 2 * rate.seconds:
+        yield (
+            f"The log covers under two periods of {rate}, and starts with none of it spent. "
+            "Steady traffic would be held to less."
+        )

@@ -23,11 +23,15 @@ def text_of(report: Report, max_ttl: float) -> str:
     return "\n\n".join("\n".join(line.rstrip() for line in part) for part in parts if part)
 
 
-def duration(seconds: float) -> str:
+def _duration(seconds: float) -> str:
     units = ((86400, "d"), (3600, "h"), (60, "min"))
     size, unit = next((each for each in units if seconds >= 2 * each[0]), (1, "s"))
     count = seconds / size
     return f"{count:.3g} {unit}" if count < 100 else f"{count:,.0f} {unit}"
+
+
+def _ttl(fixed: FixedTtl, report: Report) -> str:
+    return "the whole log" if fixed.ttl > report.seconds else _duration(fixed.ttl)
 
 
 def _printable(text: str) -> str:
@@ -36,7 +40,7 @@ def _printable(text: str) -> str:
 
 
 def _heading(report: Report) -> list[str]:
-    size = f"{report.requests:,} requests for {report.keys:,} keys over {duration(report.seconds)}"
+    size = f"{report.requests:,} requests for {report.keys:,} keys over {_duration(report.seconds)}"
     uncacheable = report.uncacheable_requests
     if not uncacheable:
         return [f"{size}, with a budget of {100 * report.budget:.3g}%"]
@@ -65,7 +69,7 @@ def _comparison(report: Report) -> list[str]:
         last = f"{policy.reported_stale_share:>10.2%}{kept(policy.busy_keys_within_twice_budget)}"
         lines.append(_row(title, policy, report, ratio, last))
         last = f"{'':>10}{kept(policy.busy_keys_kept_by_fixed_ttl)}"
-        lines.append(_row(f"  best fixed TTL* ({duration(fixed.ttl)})", fixed, report, last=last))
+        lines.append(_row(f"  best fixed TTL* ({_ttl(fixed, report)})", fixed, report, last=last))
     if report.policy is None and not report.quota:
         last = f"{report.reported_stale_share:>10.2%}{kept(report.busy_keys_within_twice_budget)}"
         lines.append(_row("bestby, as each route is set", report, report, last=last))
@@ -85,13 +89,13 @@ def _quota(report: Report, quota: QuotaReport) -> list[str]:
     last = f"{report.reported_stale_share:>10.2%}{quota.refused:>12,}"
     lines = [f"{f'within {quota.rate}':<32}{titles}", _row("bestby, as set", report, report, last=last)]
     if quota.fixed_ttl:
-        lines.append(_row(f"  fixed TTL‡ ({duration(quota.fixed_ttl.ttl)})", quota.fixed_ttl, report))
+        lines.append(_row(f"  fixed TTL‡ ({_ttl(quota.fixed_ttl, report)})", quota.fixed_ttl, report))
         lines.append("‡ makes as many calls in all, but is not held to the rate at each moment")
     else:
         lines.append("No fixed TTL makes so few calls.")
     verdict = f"{quota.rate} {'holds' if quota.holds_budget else 'does not hold'} the budget"
     if quota.rate_for_budget is None:
-        verdict += ", and nor does ten times the mean rate: the calls come in bursts"
+        verdict += ", and nor did any rate that was tried"
     elif quota.rate_for_budget != quota.rate:
         verdict += f"; {quota.rate_for_budget} would" + (" too" if quota.holds_budget else "")
     return [*lines, f"{verdict}. With no limit, bestby averages {quota.mean_rate_unlimited}."]
@@ -114,6 +118,6 @@ def _notes(report: Report, max_ttl: float) -> list[str]:
         notes.append(f"Rows skipped for having no version: {report.skipped_rows:,}.")
     if max_ttl < min(report.best_fixed_ttl.ttl, report.seconds):
         notes.append(
-            f"max_ttl holds bestby to {duration(max_ttl)}, but not the fixed TTLs. Try a longer --max-ttl."
+            f"max_ttl holds bestby to {_duration(max_ttl)}, but not the fixed TTLs. Try a longer --max-ttl."
         )
     return notes
