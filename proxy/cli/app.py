@@ -23,8 +23,10 @@ from proxy.config.settings import PROCESS_SPECS
 from proxy.engine.assembly import Cache
 from proxy.errors import UserError
 from proxy.server.access import AccessLog
+from proxy.server.handler import Handlers
 from proxy.server.lane import Lane
 from proxy.server.listener import Listener
+from proxy.server.sockets import Listening, listen
 from proxy.tasks import Tasks
 
 _RELOADABLE = (
@@ -39,7 +41,6 @@ _RELOADABLE = (
 )
 _IDLE_GRACE = 0.5  # for a request that is already on its way over an idle connection
 _UNSETTLED_EVERY = 0.5
-_BACKLOG = 4096
 _ROUTES_SHARED = 32  # in a second, so that a thousand busy routes cost no more than these
 
 
@@ -55,15 +56,9 @@ class App:
         self.cache = cache = Cache(settings, self.clock, rng or random.Random())
         self.admin = self._admin()
         self.access_log = AccessLog(settings.access_log, self.clock) if settings.access_log else None
-        lane = Lane(
-            cache.engine,
-            cache.hits,
-            cache.routes,
-            cache.store.memory,
-            self.access_log,
-            cache.upstream.url.base,
-        )
-        self.listener = Listener(lane, settings, cache.stats, self.clock.now)
+        handlers = Handlers(cache.engine, cache.routes, self.access_log, cache.upstream.url.base)
+        taker = Lane(handlers, cache.hits, cache.store.memory, self.clock) if settings.hit_lane else handlers
+        self.listener = Listener(taker.take, settings, cache.stats, self.clock.now)
         self._chores = Tasks()
         self._stack = AsyncExitStack()
 
@@ -102,8 +97,9 @@ class App:
         await self.admin.runner.setup()
         stack.push_async_callback(self.admin.runner.cleanup)
         assert self.admin.runner.server is not None
-        self._accepting, self.address = await self._listen("listen", self.listener.connection)
-        _, self.admin_address = await self._listen("admin", self.admin.runner.server)
+        self._accepting = await self._listen("listen", self.listener.connection)
+        self.address = self._accepting.address
+        self.admin_address = (await self._listen("admin", self.admin.runner.server)).address
 
         stack.push_async_callback(self._chores.cancel)
         collector, flush = Collector(store.memory.entries), [self.access_log.flush] if self.access_log else []
@@ -115,19 +111,16 @@ class App:
         upstream = str(settings.upstream)
         logs.info("ready", listen=str(self.address), admin=str(self.admin_address), upstream=upstream)
 
-    async def _listen(
-        self, name: str, protocol: Callable[[], asyncio.Protocol]
-    ) -> tuple[asyncio.Server, Address]:
+    async def _listen(self, name: str, protocol: Callable[[], asyncio.Protocol]) -> Listening:
         wanted: Address = getattr(self.settings, name)
         try:
-            loop = asyncio.get_running_loop()
-            server = await loop.create_server(protocol, wanted.host, wanted.port, backlog=_BACKLOG)
+            listening = await listen(wanted, protocol)
         except OSError as error:
             known = error.errno and not isinstance(error, socket.gaierror)
             cause = os.strerror(error.errno or 0) if known else error.strerror or str(error)
             raise UserError(f"--{name}: cannot listen on {wanted}: {cause}") from None
-        self._stack.callback(server.close)
-        return server, Address(wanted.host, server.sockets[0].getsockname()[1])
+        self._stack.callback(listening.close)
+        return listening
 
     async def tick(self) -> None:
         cache, wall = self.cache, self.clock.wall()
@@ -218,8 +211,7 @@ class App:
     async def close(self) -> None:
         """Ends whatever is left. Cancelled fetches release their locks before the link closes."""
         self.ready = False
-        await asyncio.gather(*(connection.cut() for connection in self.listener.connections))
-        await self.listener.emptied(1)
+        await self.listener.close()
         await self._stack.aclose()
         if pending := self.cache.store.purges.pending:
             logs.warning("stopping with purges or writes that Redis never heard of", count=pending)

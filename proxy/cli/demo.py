@@ -18,6 +18,7 @@ import uvloop
 
 from proxy import logs
 from proxy.cli.app import App
+from proxy.cli.descriptors import within_file_limit
 from proxy.cli.serve import prepare_process
 from proxy.config import Settings, values
 from proxy.config.addresses import Address, UpstreamUrl
@@ -47,8 +48,8 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         settings = _for_demo(args, settings)
         check_files(settings)
         logs.configure("error", "text")  # the table says what the warnings would, and they would tear it
-        prepare_process(settings)
-        uvloop.run(_everything(settings, seconds, screen))
+        prepare_process()
+        uvloop.run(_everything(within_file_limit(settings), seconds, screen))
     return 0
 
 

@@ -2,22 +2,21 @@
 
 import argparse
 import asyncio
-import resource
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 
 import uvloop
 
 from proxy import logs
 from proxy.cli import garbage
 from proxy.cli.app import App
+from proxy.cli.descriptors import within_file_limit
 from proxy.config import Settings
 from proxy.config.files import check_files
 from proxy.errors import UserError
 
-_THIS_HOST = {"127.0.0.1", "localhost", "0.0.0.0", "::"}
+_THIS_HOST = {"127.0.0.1", "localhost", "0.0.0.0", "::", ""}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,13 +28,20 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         raise UserError("no upstream: give --upstream URL, BESTBY_UPSTREAM, or upstream in the config file")
     target = settings.upstream.address
     for name, own in (("listen", settings.listen), ("admin", settings.admin)):
-        if own == target or (own.port == target.port and {own.host, target.host} <= _THIS_HOST):
+        same_port = own.port == target.port and own.path == target.path
+        if own == target or (same_port and {own.host, target.host} <= _THIS_HOST):
             raise UserError(f"the upstream is bestby's own address, {target}; change --{name}")
     check_files(settings)
-    logs.configure(settings.log_level, settings.log_format)
     _warn_of_namesakes(settings)
-    prepare_process(settings)
-    uvloop.run(_serve(settings, args.read_settings))
+    prepare_process()
+    fitted = within_file_limit(settings)
+    if fitted != settings:
+        logs.warning(
+            "the open-file limit is low, so fewer connections are allowed",
+            max_connections=fitted.max_connections,
+            max_upstream_requests=fitted.max_upstream_requests,
+        )
+    uvloop.run(_serve(fitted, lambda: within_file_limit(args.read_settings())))
     return 0
 
 
@@ -49,16 +55,9 @@ def _warn_of_namesakes(settings: Settings) -> None:
         )
 
 
-def prepare_process(settings: Settings) -> None:
+def prepare_process() -> None:
     import scipy.special  # noqa: F401  # now, rather than while the first request waits
 
-    wanted = settings.max_connections + settings.max_upstream_requests + 256
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, allowed), hard))
-    if 0 < (limit := resource.getrlimit(resource.RLIMIT_NOFILE)[0]) < wanted:
-        logs.warning("the open-file limit is under what max_connections needs", limit=limit, needed=wanted)
     garbage.restrain()
     sys.setswitchinterval(0.0005)  # how long a thread that decodes a large body can keep the loop waiting
 

@@ -63,7 +63,7 @@ class Cache:
         )
         audits = HeaderAudits(self.gateway, content, routes, store.purges, self.tasks, clock)
         self.hits = Hits(store, routes, learning, self.fetcher.refresh, audits, clock)
-        passing = Passing(self.gateway, self.invalidation, shadow, self.tasks, clock)
+        passing = Passing(self.gateway, self.invalidation, shadow, clock)
         self.engine = Engine(
             store,
             routes,

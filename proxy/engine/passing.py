@@ -1,6 +1,5 @@
 """Requests that the cache does not answer: they are passed on, and a write invalidates what it names."""
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
 
@@ -17,7 +16,6 @@ from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause, Result
 from proxy.rules.fields import Headers
 from proxy.rules.reasons import Reason
-from proxy.tasks import Tasks
 from proxy.upstream.connection import Exchange, UpstreamError
 
 _NEVER_SENT = (Reason.UPSTREAM_UNREACHABLE, Reason.UPSTREAM_TLS, Reason.UPSTREAM_BUSY, Reason.UPSTREAM_QUOTA)
@@ -47,32 +45,12 @@ class _WriteBody:
             self._invalidate()
 
 
-def _close_unread(task: "asyncio.Task[Reply]") -> None:
-    if not task.cancelled() and task.exception() is None and (rest := task.result().rest):
-        rest.close()
-
-
 class Passing:
-    def __init__(
-        self, gateway: Gateway, invalidation: Invalidation, shadow: Shadow, tasks: Tasks, clock: Clock
-    ) -> None:
+    def __init__(self, gateway: Gateway, invalidation: Invalidation, shadow: Shadow, clock: Clock) -> None:
         self._gateway, self._invalidation, self._shadow = gateway, invalidation, shadow
-        self._tasks, self._now = tasks, clock.now
+        self._now = clock.now
 
     async def forward(self, transaction: Transaction, reason: Reason, extra: Headers = ()) -> Reply:
-        if not transaction.request.writes:
-            return await self._forward(transaction, reason, extra)
-        # A write is seen through even if its client leaves: only its answer says when to invalidate.
-        task = self._tasks.keep(self._forward(transaction, reason, extra))
-        try:
-            return await asyncio.shield(task)
-        except asyncio.CancelledError:
-            task.add_done_callback(_close_unread)
-            raise
-        finally:
-            del task  # its exception refers to this frame
-
-    async def _forward(self, transaction: Transaction, reason: Reason, extra: Headers) -> Reply:
         request = transaction.request
         transaction.route.stats.requests[Result.BYPASS] += 1
         try:

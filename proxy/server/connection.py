@@ -1,133 +1,268 @@
-"""One client connection: aiohttp's handler, with deadlines, back-pressure and errors of our own.
+"""One client connection: it cuts the bytes into requests, and has them answered one at a time.
 
-A connection has one deadline, for whatever it is waiting on its client to do. `Listener.sweep` checks
-it once a second, so no request pays for a timer.
+    IDLE ── a head that is not answered at once ──► BUSY ── finish ──► IDLE
+      └───────── refuse ──► CLOSING ◄── finish, without keep-alive ──┘
+
+The next head is not read before the last answer has been written, which keeps their order, and holds
+back a client that sends faster than it reads. A connection has one deadline, for whatever it is waiting
+on its client to do. `Listener.sweep` checks it once a second, so no request pays for a timer.
 """
 
 import asyncio
 import math
 import socket
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, cast
 
-from aiohttp import StreamReader, web
-from aiohttp.http_exceptions import LineTooLong
-
-from proxy import logs
 from proxy.config import Settings
 from proxy.engine import replies
 from proxy.metrics import ProcessStats
 from proxy.rules.reasons import Reason
-from proxy.rules.request import Request
+from proxy.server.body import Body
+from proxy.server.head import END, ClientError, PartialHead
 from proxy.tasks import settle
 from proxy.upstream.binding import Binding
-from proxy.upstream.reader import MOST_HEADER_LINES
 
-ONE_WRITE = 16 * 1024  # up to this size, joining a body to its head is cheaper than writing both
+_ONE_WRITE = 16 * 1024  # up to this size, joining a body to its head is cheaper than writing both
+_HIGH_WATER = 128 * 1024  # of bytes that have been received and not used
 _LINGER = 2.0
 _AFTER_HANG_UP = 1.0
 
 
-class ClientError(Exception):
-    def __init__(self, reason: Reason) -> None:
-        super().__init__(reason.meaning)
-        self.reason = reason
+class State(Enum):
+    IDLE = auto()
+    BUSY = auto()
+    CLOSING = auto()  # no further request is answered, and what arrives is dropped
 
 
-class Sent(web.StreamResponse):
-    """Stands for a response that has been written to the socket already."""
-
-    def __init__(self, keep_alive: bool) -> None:
-        super().__init__()
-        self._stays_open = keep_alive
-
-    @property
-    def keep_alive(self) -> bool:
-        return self._stays_open
-
-    async def prepare(self, request: web.BaseRequest) -> None:
-        return None
-
-    async def write_eof(self, data: bytes = b"") -> None:
-        return None
-
-
-KEEP, CLOSE = Sent(True), Sent(False)
+_IDLE, _BUSY, _CLOSING = State
 
 
 @dataclass(slots=True)
 class Context:
     """What the listener gives each of its connections."""
 
-    server: web.Server
     settings: Settings
     stats: ProcessStats
     now: Callable[[], float]
+    take: Callable[["Connection", bytes], None]  # a head, to be met with `answer` or `begin`
     opened: Callable[["Connection"], None]
-    closed: Callable[["Connection"], None]
+    closed: Callable[["Connection"], None]  # and its handler has ended
 
 
-class Connection(web.RequestHandler):
+class Connection(asyncio.Protocol):
+    socket: asyncio.Transport
+
     def __init__(self, context: Context) -> None:
-        limit = context.settings.max_header_size
-        super().__init__(
-            context.server,
-            loop=asyncio.get_running_loop(),
-            keepalive_timeout=1e9,  # aiohttp cannot see the lane's requests, so idleness is judged here
-            access_log=None,  # type: ignore[arg-type]
-            auto_decompress=False,
-            max_line_size=limit,
-            max_field_size=limit,
-            max_headers=MOST_HEADER_LINES,
-            read_bufsize=2**16,
-            lingering_time=context.settings.client_timeout,  # many read no answer until they have sent all
-        )
         self.context = context
+        self.state = _IDLE
         self.address = b""
-        self.deadline = math.inf
-        self.busy = False  # a request is being handled
-        self.queued = 0  # requests that have been parsed and wait for the handler
-        self.between = True  # the tap knows that the next byte starts a request
-        self.in_head = False  # a request has begun to arrive, and none is being handled
-        self.ending = False  # no further request will be answered
-        self.draining = False  # the process is stopping, so the next answer is the last
-        self.hung_up = False
+        self.last_request = False  # the connection ends after its next answer
         self.binding: Binding | None = None  # once it has logged in by NTLM or Negotiate
-        self.body: StreamReader | None = None  # of the request being handled
-        self.read_ahead: tuple[object, Request] | None = None  # by the lane, with its raw headers
+        self.body: Body | None = None  # of the latest request, while it is handled or still arriving
+        self.unread = b""  # the start of the requests that come next
         self.writable: asyncio.Future[None] | None = None  # set while the client is behind
-        self._unsent, self._moved_at = 0, 0.0
-        self._writes = 0
+        self._now, self._take = context.now, context.take
+        self._idle_timeout, self._longest_head = (
+            context.settings.idle_timeout,
+            context.settings.max_header_size,
+        )
+        self._deadline = math.inf
+        self._partial: PartialHead | None = None
+        self._handler: asyncio.Task[None] | None = None
+        self._outlives_client = False  # the handler does
+        self._paused = self._hung_up = self._lost = False
+        self._unsent, self._moved_at, self._writes = 0, 0.0, 0
+
+    @property
+    def idle(self) -> bool:
+        """It has no request under way, nor the start of one."""
+        return self.state is not _BUSY and not self.unread
+
+    # Reading.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        super().connection_made(transport)
         self.socket = cast(asyncio.Transport, transport)
-        self.address = str((transport.get_extra_info("peername") or [""])[0]).encode()
-        self.deadline = self.context.now() + self.context.settings.idle_timeout
+        if isinstance(peer := transport.get_extra_info("peername"), tuple):  # a unix socket has no address
+            self.address = peer[0].removeprefix("::ffff:").encode()
+        self._deadline = self._now() + self._idle_timeout
         self.context.opened(self)
 
-    def connection_lost(self, exc: BaseException | None) -> None:
-        self.ending, self.body = True, None
-        self.context.closed(self)
-        if self.binding is not None:
-            self.binding.end()
-        settle(self.writable, None)
-        super().connection_lost(exc)
-
     def data_received(self, data: bytes) -> None:
-        if self.ending and not self.busy and self.body is None:
+        if self.state is _CLOSING:
             return
-        if data and not self.busy and not self.in_head:
-            self.in_head, self.deadline = True, self.context.now() + self.context.settings.client_timeout
-        super().data_received(data)
+        try:
+            waits = self.state is _BUSY or self.unread or self.writable or self.body
+            if not waits and data[0] > 32 and data.find(END, 0, self._longest_head) == len(data) - 4 > 0:
+                self._take(self, data)  # as nearly always, the read is one whole head
+            else:
+                self.unread += data
+                self._advance()
+        except ClientError as error:
+            self.refuse(error.reason)
 
-    def eof_received(self) -> bool:  # type: ignore[override]
+    def _advance(self) -> None:
+        """Use as much of `unread` as can be used now."""
+        data, at = self.unread, 0
+        while at < len(data):
+            if self.body is not None and not self.body.complete:
+                at += self.body.feed(data[at:])
+                continue
+            if self.state is not _IDLE or self.writable is not None or self.socket.is_closing():
+                break
+            self.body = None
+            if data[at] in b"\r\n":  # RFC 9112 §2.2
+                at += 1
+                continue
+            end = data.find(END, at, at + self._longest_head)
+            if end < 0:
+                self._await_rest_of_head(data[at:])
+                break
+            head, at, self._partial = data[at : end + len(END)], end + len(END), None
+            self._take(self, head)
+        self.unread = data[at:]
+        self._regulate()
+
+    def _await_rest_of_head(self, start: bytes) -> None:
+        if self._partial is None:
+            self._partial = PartialHead()
+            self._deadline = self._now() + self.context.settings.client_timeout
+        self._partial.check(start[: self._longest_head])
+        if len(start) >= self._longest_head:
+            raise ClientError(Reason.HEAD_TOO_LARGE)
+
+    def _resume(self) -> None:
+        """After whatever held back the next request has passed."""
+        try:
+            self._advance()
+        except ClientError as error:
+            self.refuse(error.reason)
+        if self._hung_up and self.state is not _BUSY and self.writable is None:
+            self.socket.close()
+
+    def _regulate(self) -> None:
+        waiting = len(self.unread) if self._partial is None else 0
+        full = waiting + (self.body.buffered if self.body else 0) > _HIGH_WATER
+        if full != self._paused and not self.socket.is_closing():
+            self._paused = full
+            if full:
+                self.socket.pause_reading()
+            else:
+                self.socket.resume_reading()
+
+    async def read_body(self, body: Body, patience: float) -> bytes:
+        """An upload may go on after its handler, and so names its body."""
+        if self.body is body:
+            self._deadline = self._now() + patience
+        try:
+            return await body.read()
+        finally:
+            if self.body is body:
+                self._deadline = math.inf if self.state is _BUSY else self._now() + self._idle_timeout
+                self._regulate()
+
+    def expect_body(self, length: int) -> Body:
+        self.body = body = Body(length)
+        if self.state is _BUSY:  # a tunnel begins in the middle of its handler
+            self._resume()
+        return body
+
+    # Answering.
+
+    def answer(self, head: bytes, body: bytes, now: float) -> None:
+        """At once, and without leaving IDLE."""
+        self._deadline = now + self._idle_timeout
+        if len(body) <= _ONE_WRITE:
+            self.socket.write(head + body)
+        else:
+            self.socket.writelines((head, body))
+
+    def begin(self, handler: Coroutine[Any, Any, None]) -> None:
+        """The handler must end with `finish`."""
+        self.state, self._deadline, self._outlives_client = _BUSY, math.inf, False
+        self._handler = asyncio.create_task(handler)
+
+    def outlive_client(self) -> None:
+        """The handler is not to be cancelled if the client leaves."""
+        self._outlives_client = True
+
+    def write(self, head: bytes, body: bytes = b"") -> None:
+        if self.socket.is_closing():
+            raise ConnectionResetError
+        self._writes += 1
+        if len(body) <= _ONE_WRITE:
+            self.socket.write(head + body)
+        else:
+            self.socket.writelines((head, body))
+
+    def finish(self, keep_alive: bool) -> None:
+        self._handler = None
+        if self._lost:
+            self.context.closed(self)
+            return
+        arriving = self.body is not None and not self.body.complete
+        if keep_alive:
+            self.state, self._deadline = _IDLE, self._now() + self._idle_timeout
+            if not arriving:
+                self.body = None
+            if self.unread or self._paused or self._hung_up:
+                self._resume()
+        elif arriving or self.unread:  # many a client reads no answer until it has sent everything
+            self._linger(self.context.settings.client_timeout if arriving else _LINGER)
+        else:
+            self.state = _CLOSING
+            self.socket.close()
+
+    def pause_writing(self) -> None:
+        self.writable = asyncio.get_running_loop().create_future()
+
+    def resume_writing(self) -> None:
+        settle(self.writable, None)
+        self.writable, self._unsent = None, 0
+        if self.unread or self._hung_up:  # not from here, which may be within a write
+            asyncio.get_running_loop().call_soon(self._resume)
+
+    def bind(self) -> Binding:
+        if self.binding is None:
+            self.binding = Binding(self._end_with_upstream)
+        return self.binding
+
+    # Ending.
+
+    def _end_with_upstream(self) -> None:
+        """The login is gone. A request that is queued is dropped, as it would be by the upstream."""
+        self.last_request, self.unread = True, b""
+        if self.state is not _BUSY:
+            self.socket.close()
+
+    def refuse(self, reason: Reason) -> None:
+        self.context.stats.refusals[reason] += 1
+        if not self.socket.is_closing():
+            reply = replies.error(reason)
+            self.write(reply.head + b"Connection: close\r\n\r\n", reply.body)
+        self._linger(_LINGER)
+
+    def _linger(self, seconds: float) -> None:
+        """Closing with bytes unread would reset the connection, perhaps before the answer has been read."""
+        self.state, self._deadline = _CLOSING, self._now() + seconds
+        if self.body is not None:
+            self.body.fail(Reason.BAD_REQUEST)
+        self.unread, self.body, self._partial = b"", None, None
+        self._regulate()
+        if self._hung_up:
+            self.socket.close()
+        elif not self.socket.is_closing():
+            self.socket.write_eof()
+
+    def eof_received(self) -> bool:
         """A client that has only shut its sending side still gets its answers, if they come soon."""
-        if self.ending or not (self.busy or self.queued) or (self.body and not self.body.is_eof()):
+        has_asked = self.state is _BUSY or END in self.unread
+        if not has_asked or (self.body is not None and not self.body.complete):
             return False
-        self.hung_up = True
+        self._hung_up = True
         self._close_if_quiet(-1)
         return True
 
@@ -139,22 +274,6 @@ class Connection(web.RequestHandler):
         else:
             asyncio.get_running_loop().call_later(_AFTER_HANG_UP, self._close_if_quiet, self._writes)
 
-    def pause_writing(self) -> None:
-        self.writable = asyncio.get_running_loop().create_future()
-
-    def resume_writing(self) -> None:
-        settle(self.writable, None)
-        self.writable, self._unsent = None, 0
-
-    def write(self, head: bytes, body: bytes = b"") -> None:
-        if self.socket.is_closing():
-            raise ConnectionResetError
-        self._writes += 1
-        if len(body) <= ONE_WRITE:
-            self.socket.write(head + body)
-        else:
-            self.socket.writelines((head, body))
-
     async def cut(self) -> None:
         """End with a reset, which no client can take for the end of a body."""
         await asyncio.sleep(0)  # what has been written leaves first
@@ -163,75 +282,39 @@ class Connection(web.RequestHandler):
             self.socket.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
             self.socket.abort()
 
-    def bind(self) -> None:
-        if self.binding is None:
-            self.binding = Binding(self._end_with_upstream)
+    def cancel(self) -> None:
+        """A task that is cancelled before it has begun never runs, and so would never `finish`."""
+        if self._handler is not None:
+            asyncio.get_running_loop().call_soon(self._handler.cancel)
 
-    def _end_with_upstream(self) -> None:
-        """The login is gone. A request that is queued is dropped, as it would be by the upstream."""
-        self.ending = True
-        if not self.busy:
-            self.socket.close()
-
-    def begin(self, body: StreamReader | None) -> None:
-        self.busy, self.in_head, self.deadline, self.body = True, False, math.inf, body
-        self.queued = max(0, self.queued - 1)
-
-    def finish(self, keep_alive: bool) -> web.StreamResponse:
-        self.busy, self.deadline = False, self.context.now() + self.context.settings.idle_timeout
-        if self.body is not None and self.body.is_eof():
-            self.body = None
-        if not keep_alive or (self.hung_up and not self.queued):
-            self.ending = True
-        if self.ending and self.body is not None and not self.socket.is_closing():
-            self.socket.write_eof()  # the rest of the body is read and dropped, but the answer is over
-        return CLOSE if self.ending else KEEP
-
-    def refuse(self, reason: Reason) -> None:
-        """Answer with an error and end. Closing at once could reset the connection before it is read."""
-        self.context.stats.refusals[reason] += 1
-        self.ending, self.in_head, self.body = True, False, None
-        self.deadline = self.context.now() + _LINGER
-        if not self.socket.is_closing():
-            reply = replies.error(reason)
-            self.write(reply.head + b"Connection: close\r\n\r\n", reply.body)
-            self.socket.write_eof()
-
-    def handle_error(
-        self,
-        request: web.BaseRequest,
-        status: int = 500,
-        exc: BaseException | None = None,
-        message: str | None = None,
-    ) -> web.StreamResponse:
-        """aiohttp's own would echo and log the offending bytes, which may be a credential."""
-        if status != 400:
-            logs.bug("a request failed", exc or RuntimeError())
-            self.socket.abort()
-            return CLOSE
-        if not self.ending:
-            too_large = isinstance(exc, LineTooLong) or "Too many headers" in (message or "")
-            self.refuse(Reason.HEAD_TOO_LARGE if too_large else Reason.BAD_REQUEST)
-        return KEEP  # until the client has read the answer, or the deadline
-
-    def log_exception(self, *args: Any, **kw: Any) -> None:
-        """aiohttp reads on after an early answer, and so meets the error that ended the request's body."""
-        if not isinstance(kw.get("exc_info"), ClientError):
-            super().log_exception(*args, **kw)
+    def connection_lost(self, exc: BaseException | None) -> None:
+        self._lost, self.state, self.unread = True, _CLOSING, b""
+        body, self.body = self.body, None
+        if self.binding is not None:
+            self.binding.end()
+        settle(self.writable, None)
+        if self._handler is None:
+            if body is not None:  # an upload that went on after its answer
+                body.fail(Reason.BAD_REQUEST)
+            self.context.closed(self)
+        elif not self._outlives_client or (body is not None and not body.complete):
+            self.cancel()
 
     def sweep(self, now: float) -> None:
+        if self._lost:
+            return
         unsent = self.socket.get_write_buffer_size()
         if unsent != self._unsent or not unsent:
             self._unsent, self._moved_at = unsent, now
         elif now - self._moved_at >= self.context.settings.client_timeout:
             self.context.stats.refusals[Reason.CLIENT_TIMEOUT] += 1
             self.socket.abort()
-        if now < self.deadline:
+        if now < self._deadline:
             return
-        self.deadline = math.inf
-        if self.busy and self.body is not None:
-            self.body.set_exception(ClientError(Reason.CLIENT_TIMEOUT))
-        elif self.in_head and not self.queued:
+        self._deadline = math.inf
+        if self.state is _BUSY and self.body is not None:
+            self.body.fail(Reason.CLIENT_TIMEOUT)
+        elif self._partial is not None:
             self.refuse(Reason.CLIENT_TIMEOUT)
-        elif not self.queued:
+        elif not self.unread:  # otherwise it is reading an earlier answer, which is watched above
             self.socket.close()

@@ -1,12 +1,9 @@
-"""One request on the ordinary path: check it, hand it to the engine, and write the reply."""
+"""One request that the hit lane has not answered: hand it to the engine, and write the reply."""
 
 import asyncio
-import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import suppress
-from typing import cast
-
-from aiohttp import HttpVersion11, web
+from dataclasses import dataclass
 
 from proxy import logs
 from proxy.config.settings import Post
@@ -20,181 +17,160 @@ from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.server import tunnel
 from proxy.server.access import AccessLog
-from proxy.server.connection import ClientError, Connection
+from proxy.server.body import Body
+from proxy.server.connection import Connection
+from proxy.server.head import ClientError, Head, parse_head
 from proxy.upstream.binding import logs_in_connection
 from proxy.upstream.client import Client
-from proxy.upstream.connection import Exchange, UpstreamError
+from proxy.upstream.connection import UpstreamError
 
 _LARGEST_KEYED_BODY = 2**20
 
 
-def checked_target(method: str, raw: str, base: str) -> str | None:
-    """The target to forward; None if it is not one within the upstream's URL."""
-    if raw == "*":
-        return raw
-    target = None if method == "CONNECT" else origin_form(raw)
-    if target is not None and base and loose_path(plain_path(target.partition("?")[0]))[1]:
-        return None
-    return target
+@dataclass(slots=True)
+class Handlers:
+    """Starts a handler for each request, and holds the parts that they use."""
 
+    engine: Engine
+    routes: Routes
+    access_log: AccessLog | None
+    base: str  # the upstream's base path
 
-def _head_size(target: str, headers: Headers) -> int:
-    return len(target) + sum([len(name) + len(value) + 3 for name, value in headers])
+    def take(self, connection: Connection, raw: bytes) -> None:
+        self.start(connection, parse_head(raw), None)
+
+    def start(self, connection: Connection, head: Head, request: Request | None) -> None:
+        """`request` is the head's, if that has been read already."""
+        body = connection.expect_body(head.body_length) if head.body_length else None
+        connection.begin(Handler(self, connection, head, body).run(request))
+
+    def target(self, head: Head) -> str | None:
+        """The target to forward; None if it is not one within the upstream's URL."""
+        if head.target == "*":
+            return head.target if head.method == "OPTIONS" else None
+        target = None if head.method == "CONNECT" else origin_form(head.target)
+        if target is not None and self.base:
+            _, climbs_out = loose_path(plain_path(target.partition("?")[0]))
+            return None if climbs_out else target
+        return target
 
 
 class Handler:
-    __slots__ = (
-        "_access_log",
-        "_answered",
-        "_base",
-        "_connection",
-        "_engine",
-        "_expects",
-        "_message",
-        "_routes",
-        "_sent",
-    )
+    __slots__ = ("_answered", "_body", "_connection", "_handlers", "_head", "_sent")
 
-    def __init__(
-        self,
-        engine: Engine,
-        routes: Routes,
-        access_log: AccessLog | None,
-        base: str,
-        message: web.BaseRequest,
-    ) -> None:
-        self._engine, self._routes, self._access_log, self._base = engine, routes, access_log, base
-        self._message = message
-        self._connection = cast(Connection, message.protocol)
-        self._answered = self._expects = False
+    def __init__(self, handlers: Handlers, connection: Connection, head: Head, body: Body | None) -> None:
+        self._handlers, self._connection, self._head, self._body = handlers, connection, head, body
+        self._answered = False
         self._sent = 0
 
-    async def run(self) -> web.StreamResponse:
-        message, connection, context = self._message, self._connection, self._connection.context
-        if connection.ending:
-            return connection.finish(False)
-        connection.begin(message.content if message.body_exists else None)
-        began, request, keep_alive = context.now(), None, message.keep_alive
+    async def run(self, request: Request | None) -> None:
+        connection, head, log = self._connection, self._head, self._handlers.access_log
+        began, keep_alive, reply = connection.context.now(), False, None
         try:
-            request, client = await self._read()
-            if connection.binding is not None or logs_in_connection(request.fields):
-                connection.bind()
-                request.bypass, client.binding = request.bypass or Reason.CREDENTIALS, connection.binding
-            if "Upgrade" in message.headers and tunnel.is_asked_for(message):
-                reply = await self._engine.upgrade(request, client, tunnel.UPGRADE)
-            else:
-                reply = await self._engine.respond(request, client)
-        except ClientError as error:
-            context.stats.refusals[error.reason] += 1
-            reply, keep_alive = replies.error(error.reason, message.method), False
+            try:
+                client = Client(connection.address, None, self._interim)
+                request = request or await self._read(client)
+                reply = await self._respond(request, client)
+            except Exception as error:
+                reply, head.keep_alive = self._error(error), False
+            self._answered = True
+            keep_alive = await self._write(reply)
         except ConnectionError:
-            raise
+            pass  # the client has left
         except Exception as error:
-            logs.bug("a request failed", error)
-            reply, keep_alive = replies.error(Reason.INTERNAL, message.method), False
+            await self._cut_off(reply, error)
+        finally:
+            if reply is not None:
+                if reply.rest is not None:
+                    reply.rest.close()
+                if log is not None:
+                    log.write(head.method, request, reply, self._sent, connection.context.now() - began)
+            connection.finish(keep_alive)
 
-        self._answered = True
-        try:
-            keep_alive = await self._write(reply, keep_alive)
-        except (UpstreamError, ClientError) as error:
+    def _respond(self, request: Request, client: Client) -> Awaitable[Reply]:
+        connection, engine = self._connection, self._handlers.engine
+        if connection.binding is not None or logs_in_connection(request.fields):
+            request.bypass, client.binding = request.bypass or Reason.CREDENTIALS, connection.bind()
+        if request.writes:  # only its answer says when to invalidate
+            connection.outlive_client()
+        if b"upgrade" in self._head.fields and tunnel.is_asked_for(self._head):
+            return engine.upgrade(request, client, tunnel.UPGRADE)
+        return engine.respond(request, client)
+
+    def _error(self, error: Exception) -> Reply:
+        if isinstance(error, ClientError):
+            self._connection.context.stats.refusals[error.reason] += 1
+            return replies.error(error.reason, self._head.method)
+        logs.bug("a request failed", error)
+        return replies.error(Reason.INTERNAL, self._head.method)
+
+    async def _cut_off(self, reply: Reply | None, error: Exception) -> None:
+        """Part of the reply may have been written."""
+        if reply is not None and isinstance(error, UpstreamError | ClientError):
+            reply.reason = error.reason
             if reply.on_cut is not None and isinstance(error, UpstreamError):
                 reply.on_cut(error.reason)
-            keep_alive, reply.reason = False, error.reason
-            await connection.cut()
-        finally:
-            if reply.rest is not None:
-                reply.rest.close()
-            if self._access_log is not None:
-                self._access_log.write(message.method, request, reply, self._sent, context.now() - began)
-        return connection.finish(keep_alive)
+        else:
+            logs.bug("a request failed", error)
+        await self._connection.cut()
 
-    async def _read(self) -> tuple[Request, Client]:
-        message, connection = self._message, self._connection
-        client = Client(connection.address, None, self._interim)
-        method, raw, headers = message.method, message.raw_path, message.raw_headers
-        known, connection.read_ahead = connection.read_ahead, None
-        if known is not None and known[0] is headers:
-            return known[1], client
-        if _head_size(raw, headers) > connection.context.settings.max_header_size:
-            raise ClientError(Reason.HEAD_TOO_LARGE)
-        target = checked_target(method, raw, self._base)
-        if target is None or message.version.major != 1:
-            raise ClientError(Reason.BAD_REQUEST)
-        reader = self._routes.reader
-        if not message.body_exists:
-            return reader.read(method, target, headers), client
+    # The request.
 
-        codings = message.headers.getall("Transfer-Encoding", None)
-        if codings and ([c.lower() for c in codings] != ["chunked"] or message.version < HttpVersion11):
+    async def _read(self, client: Client) -> Request:
+        """A body that has arrived, or that is to be part of the key, is read. Any other goes to `client`."""
+        head, body, reader = self._head, self._body, self._handlers.routes.reader
+        target = self._handlers.target(head)
+        if target is None:
             raise ClientError(Reason.BAD_REQUEST)
-        self._expects = message.headers.get("Expect", "").lower() == "100-continue"
-        parts: list[bytes] = []
-        wanted = method == "POST" and reader.url(target).route.settings.post is not Post.BYPASS
-        if message.content.is_eof() or (wanted and (message.content_length or 0) <= _LARGEST_KEYED_BODY):
+        if body is None or body.complete:
+            return reader.read(head.method, target, head.headers, body.take() if body else b"")
+
+        start: list[bytes] = []
+        rest = self._parts(body)
+        is_keyed = head.method == "POST" and reader.url(target).route.settings.post is not Post.BYPASS
+        if is_keyed and head.body_length <= _LARGEST_KEYED_BODY:
             size = 0
-            while size <= _LARGEST_KEYED_BODY and (part := await self._part()):
-                parts.append(part)
+            while size <= _LARGEST_KEYED_BODY and (part := await anext(rest, b"")):
+                start.append(part)
                 size += len(part)
             if size <= _LARGEST_KEYED_BODY:
-                return reader.read(method, target, headers, b"".join(parts)), client
-        client.body = self._body(parts)
-        return reader.read(method, target, headers, None), client
+                return reader.read(head.method, target, head.headers, b"".join(start))
+        client.body = _chained(start, rest) if start else rest
+        return reader.read(head.method, target, head.headers, None)
 
-    async def _part(self) -> bytes:
-        connection, context = self._connection, self._connection.context
-        if self._expects:
-            self._expects = False
-            if not self._message.content.is_eof():
-                self._interim(100, b"Continue", [])
-        connection.deadline = context.now() + context.settings.client_timeout
-        try:
-            return await self._message.content.readany()
-        except Exception as error:
-            error.__traceback__ = None  # the reader keeps the error, which must not keep the reader
-            if isinstance(error, ConnectionError):
-                raise ConnectionResetError from None
-            raise ClientError(
-                error.reason if isinstance(error, ClientError) else Reason.BAD_REQUEST
-            ) from None
-        finally:
-            if connection.busy and connection.body is self._message.content:
-                connection.deadline = math.inf
-
-    async def _body(self, parts: list[bytes]) -> AsyncIterator[bytes]:
-        while parts:
-            yield parts.pop(0)
-        while part := await self._part():
+    async def _parts(self, body: Body) -> AsyncIterator[bytes]:
+        connection = self._connection
+        if self._head.fields.get(b"expect", b"").lower() == b"100-continue" and not body.complete:
+            self._interim(100, b"Continue", [])
+        while part := await connection.read_body(body, connection.context.settings.client_timeout):
             yield part
+
+    # The reply.
 
     def _interim(self, status: int, phrase: bytes, headers: Headers) -> None:
         """A fetch may outlive its request, and must then write nothing."""
-        if not self._answered and self._message.version >= HttpVersion11 and not self._connection.writable:
+        if not self._answered and self._head.modern and not self._connection.writable:
             with suppress(ConnectionError):
                 self._connection.write(b"HTTP/1.1 %d %b\r\n%b\r\n" % (status, phrase, serialise(headers)))
 
-    async def _write(self, reply: Reply, keep_alive: bool) -> bool:
+    async def _write(self, reply: Reply) -> bool:
         """Returns whether the connection may carry another request."""
-        message, connection = self._message, self._connection
+        connection, modern = self._connection, self._head.modern
         head, body, rest = reply.head, reply.body, reply.rest
         if reply.status == 101:
             connection.write(head + b"\r\n", body)
             if rest is not None:
-                await tunnel.relay(connection, cast(Exchange, rest))
+                await tunnel.relay(connection, rest)
             return False
 
-        modern, chunked = message.version >= HttpVersion11, False
-        if not reply.sized and message.method != "HEAD":
+        keep_alive, chunked = self._may_keep_alive(), False
+        if not reply.sized and self._head.method != "HEAD":
             if rest is None:
                 head += b"Content-Length: %d\r\n" % len(body)
             elif modern:
                 head, chunked = head + b"Transfer-Encoding: chunked\r\n", True
             else:
                 keep_alive = False
-        if connection.ending or (connection.draining and not connection.queued):
-            keep_alive = False
-        # A login needs its connection to last, so there the upstream is sent the rest of the body.
-        if connection.body and not connection.body.is_eof() and connection.binding is None:
-            keep_alive = False
         if not keep_alive:
             head += b"Connection: close\r\n"
         elif not modern:
@@ -211,4 +187,18 @@ class Handler:
             head = b""
         if chunked:
             connection.write(b"0\r\n\r\n")
-        return keep_alive
+        return keep_alive and (connection.binding is None or not connection.binding.ended)
+
+    def _may_keep_alive(self) -> bool:
+        connection, body = self._connection, self._body
+        if not self._head.keep_alive or (connection.last_request and not connection.unread):
+            return False
+        # A login needs its connection to last, so there the upstream is sent the rest of the body.
+        return body is None or body.complete or (connection.binding is not None and not body.failed)
+
+
+async def _chained(start: list[bytes], rest: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    while start:
+        yield start.pop(0)
+    async for part in rest:
+        yield part

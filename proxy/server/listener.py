@@ -3,49 +3,46 @@
 import asyncio
 from collections.abc import Callable
 
-from aiohttp import web
-
-from proxy import logs
 from proxy.config import Settings
 from proxy.metrics import ProcessStats
 from proxy.rules.reasons import Reason
-from proxy.server import tap
 from proxy.server.connection import Connection, Context
-from proxy.server.handler import Handler
-from proxy.server.lane import Lane, LaneConnection
+
+MOST_REFUSED = 16  # connections past the limit, which are kept until their 503 has been read
 
 
 class Listener:
-    def __init__(self, lane: Lane, settings: Settings, stats: ProcessStats, now: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        take: Callable[[Connection, bytes], None],
+        settings: Settings,
+        stats: ProcessStats,
+        now: Callable[[], float],
+    ) -> None:
+        """`take` is given each request's head."""
         self.connections: set[Connection] = set()
-        self._lane, self._settings, self._now = lane, settings, now
-        server = web.Server(
-            lambda message: Handler(lane.engine, lane.routes, lane.access_log, lane.base, message).run(),
-            handler_cancellation=True,
-        )
-        self._context = Context(server, settings, stats, now, self._opened, self._closed)
+        self._refused: dict[Connection, None] = {}  # oldest first
+        self._most, self._now = settings.max_connections, now
+        self._context = Context(settings, stats, now, take, self._opened, self._closed)
         self._draining = False
         self._emptied = asyncio.Event()
-        self._tapped = tap.fits()
-        if not self._tapped:
-            logs.warning("this release of aiohttp is not one that the hit lane knows, so the lane is off")
 
     def connection(self) -> Connection:
-        if self._tapped and self._settings.hit_lane:
-            return LaneConnection(self._context, self._lane)
-        connection = Connection(self._context)
-        if self._tapped:
-            tap.Tap(connection)
-        return connection
+        return Connection(self._context)
 
     def _opened(self, connection: Connection) -> None:
         self.connections.add(connection)
-        connection.draining = self._draining
-        if len(self.connections) > self._settings.max_connections:
-            connection.refuse(Reason.TOO_MANY_CONNECTIONS)
+        connection.last_request = self._draining
+        if len(self.connections) - len(self._refused) <= self._most:
+            return
+        connection.refuse(Reason.TOO_MANY_CONNECTIONS)
+        self._refused[connection] = None
+        for oldest in list(self._refused)[:-MOST_REFUSED]:  # or a flood would take every file descriptor
+            oldest.socket.close()
 
     def _closed(self, connection: Connection) -> None:
         self.connections.discard(connection)
+        self._refused.pop(connection, None)
         if not self.connections:
             self._emptied.set()
 
@@ -58,12 +55,19 @@ class Listener:
         """Each connection ends after its next answer."""
         self._draining = True
         for connection in self.connections:
-            connection.draining = True
+            connection.last_request = True
 
     def close_idle(self) -> None:
         for connection in list(self.connections):
-            if not (connection.busy or connection.queued or connection.in_head):
+            if connection.idle:
                 connection.socket.close()
+
+    async def close(self) -> None:
+        """Cut off whatever is left."""
+        await asyncio.gather(*(connection.cut() for connection in self.connections))
+        for connection in self.connections:
+            connection.cancel()
+        await self.emptied(1)
 
     async def emptied(self, timeout: float) -> bool:
         """Waits for the last connection to end; returns whether it did."""

@@ -1,55 +1,37 @@
 """WebSocket: once the upstream agrees to the upgrade, bytes pass both ways unread."""
 
 import asyncio
-from collections import deque
+import math
 from contextlib import suppress
-from typing import Any, cast
+from typing import cast
 
-from aiohttp import web
-
+from proxy.engine.response import Stream
+from proxy.rules.fields import members
+from proxy.server.body import ENDLESS
 from proxy.server.connection import Connection
+from proxy.server.head import ClientError, Head
 from proxy.upstream.connection import Exchange, UpstreamError
 
 UPGRADE = ((b"Connection", b"upgrade"), (b"Upgrade", b"websocket"))
 
 
-def is_asked_for(request: web.BaseRequest) -> bool:
+def is_asked_for(head: Head) -> bool:
     """No other upgrade is passed on: h2c would carry requests past the cache's checks."""
-    options = ",".join(request.headers.getall("Connection", ())).lower().split(",")
-    websocket = request.headers["Upgrade"].lower() == "websocket" and "upgrade" in map(str.strip, options)
-    return websocket and request.method == "GET" and not request.body_exists
+    options = members(head.fields.get(b"connection", b"").lower())
+    websocket = head.fields[b"upgrade"].lower() == b"websocket" and b"upgrade" in options
+    return websocket and head.method == "GET" and not head.body_length
 
 
-class _FromClient:
-    """Takes the place of aiohttp's frame parser, and reads only as fast as the upstream does."""
-
-    def __init__(self, socket: asyncio.Transport) -> None:
-        self._socket = socket
-        self._parts: deque[bytes] = deque()
-        self._more = asyncio.Event()
-
-    def feed_data(self, data: bytes) -> tuple[bool, bytes]:
-        self._parts.append(data)
-        self._socket.pause_reading()
-        self._more.set()
-        return False, b""
-
-    def feed_eof(self) -> None:
-        self._more.set()
-
-    async def pump(self, upstream: Exchange) -> None:
-        with suppress(RuntimeError):  # a transport that has been closed
-            while await self._more.wait() and not self._socket.is_closing():
-                self._more.clear()
-                while self._parts:
-                    await upstream.connection.send(self._parts.popleft())
-                self._socket.resume_reading()
+async def _to_upstream(connection: Connection, upstream: Exchange) -> None:
+    """Reads only as fast as the upstream does."""
+    incoming = connection.expect_body(ENDLESS)
+    with suppress(ClientError, RuntimeError):  # either side has been closed
+        while data := await connection.read_body(incoming, patience=math.inf):
+            await upstream.connection.send(data)
 
 
-async def relay(connection: Connection, upstream: Exchange) -> None:
-    incoming = _FromClient(connection.socket)
-    connection.set_parser(cast(Any, incoming))
-    pump = asyncio.create_task(incoming.pump(upstream))
+async def relay(connection: Connection, upstream: Stream) -> None:
+    pump = asyncio.create_task(_to_upstream(connection, cast(Exchange, upstream)))
     try:
         while data := await upstream.read():
             connection.write(b"", data)

@@ -13,7 +13,8 @@ from proxy import threads
 from proxy.cli.garbage import Collector
 from proxy.engine.bodies import BodyCollector
 from proxy.rules.reasons import Reason
-from proxy.server.connection import ClientError, Connection
+from proxy.server.connection import Connection
+from proxy.server.head import ClientError
 from proxy.upstream.connection import Exchange
 from tests.support.client import CUT, request_bytes
 from tests.support.origin import CHUNKED, answer, chunk

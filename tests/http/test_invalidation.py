@@ -201,7 +201,7 @@ async def test_a_write_whose_client_gives_up_invalidates_when_it_ends(proxy, ori
     client.send(request_bytes("PUT", "/a", body="new"))
     await origin.reached(1)
     client.close()
-    await until(lambda: not proxy.app.listener.connections)
+    await until(lambda: all(each.socket.is_closing() for each in proxy.app.listener.connections))
     assert (await proxy.get("/a")).text == "0"
     commit.set()
     await until(lambda: api.writes and not proxy.cache.upstream.under_way)

@@ -1,14 +1,13 @@
 """The hit lane must be invisible, except in speed."""
 
 import asyncio
-import logging
 import random
 import re
 
-import aiohttp
 import pytest
 
 from proxy.rules.aliases import alias_of
+from proxy.server.connection import State
 from proxy.server.handler import Handler
 from tests.support.client import request_bytes
 from tests.support.origin import answer
@@ -21,7 +20,7 @@ GET = request_bytes("GET", "/a")
 def handled(monkeypatch):
     """Counts the requests that take the ordinary path."""
     count, run = [], Handler.run
-    monkeypatch.setattr(Handler, "run", lambda self: count.append(1) or run(self))
+    monkeypatch.setattr(Handler, "run", lambda self, request: count.append(1) or run(self, request))
     return count
 
 
@@ -78,7 +77,7 @@ async def test_a_hit_waits_its_turn_behind_a_miss(proxy, origin):
     client.send(request_bytes("GET", "/slow"))
     await origin.reached(2)
     client.send(GET)
-    await until(lambda: any(each.queued for each in proxy.app.listener.connections))
+    await until(lambda: any(each.unread for each in proxy.app.listener.connections))
     gate.open()
     assert [(await client.response()).text for _ in range(2)] == ["GET /slow 2", "GET /a 1"]
 
@@ -93,7 +92,7 @@ async def test_a_hit_waits_its_turn_behind_a_miss(proxy, origin):
 async def test_a_body_that_looks_like_a_request_is_a_body(proxy, origin, opening):
     client = await warm(proxy, origin)
     client.send(opening)
-    await until(lambda: any(each.busy for each in proxy.app.listener.connections))
+    await until(lambda: any(not each.idle for each in proxy.app.listener.connections))
     client.send(GET)
     assert (await client.response()).text == "POST /b 2"
     assert origin.seen[1].body.endswith(GET)
@@ -129,14 +128,6 @@ async def test_a_malformed_trace_id_is_still_for_the_parser_to_refuse(start, val
     assert [(await client.get(traceparent=each)).status for each in ("a", "a", "a", value)] == [200] * 3 + [
         400
     ]
-
-
-async def test_an_unknown_aiohttp_turns_the_lane_off(start, origin, monkeypatch, caplog, handled):
-    monkeypatch.setattr(aiohttp, "__version__", "3.99.0")
-    client = await (await start()).connect()
-    assert [(await client.get()).hit for _ in range(3)] == [False, True, True]
-    assert len(handled) == 3
-    assert ["lane is off" in r.message for r in caplog.records if r.levelno == logging.WARNING] == [True]
 
 
 def some_request(rng):
@@ -205,8 +196,8 @@ async def transcript(proxy, reads, patient):
         if connection.socket.is_closing():
             break
         connection.data_received(read)
-        while patient and (connection.queued or connection.busy) and not connection.ending:
-            if connection.body is not None and not connection.body.is_eof():
+        while patient and connection.state is State.BUSY:
+            if connection.body is not None and not connection.body.complete:
                 break
             await asyncio.sleep(0)
     data = await everything

@@ -72,7 +72,7 @@ async def test_a_malformed_chunk_in_an_upload_is_noticed_at_once(proxy, origin):
 async def test_a_head_that_trickles_in_times_out(proxy, clock):
     client = await proxy.connect()
     client.send(b"GET / HTTP/1.1\r\n")
-    await until(lambda: any(each.in_head for each in proxy.app.listener.connections))
+    await until(lambda: any(each.unread for each in proxy.app.listener.connections))
     clock.advance(20)
     client.send(b"Host: x\r\n")
     await proxy.admin("/healthz")
