@@ -47,6 +47,10 @@ class Invalidation:
     def of_urls(self, resources: set[bytes]) -> "asyncio.Future[bool]":
         return self._invalidate(_Affected(resources, set()))
 
+    def expect_write(self) -> None:
+        """Before it is sent, so that the others notice if this instance dies before it can invalidate."""
+        self._store.purges.expect_write()
+
     def of_write(self, request: Request, status: int, fields: Fields) -> "asyncio.Future[bool] | None":
         result = write_result(request.method, status)
         if result is WriteResult.UNKNOWN:
@@ -72,6 +76,7 @@ class Invalidation:
         Race: the connection is lost, we invalidate, a reader stores the old content, and then it commits.
         """
         affected, until = _affected_by(request, []), self._now() + self._upstream_timeout
+        self._store.purges.expect_purges_until(until)
         _extend(self._unsettled_resources, affected.resources, until)
         _extend(self._unsettled_scopes, affected.scopes, until)
         self._stats.purges["write"] += 1

@@ -53,6 +53,8 @@ class Passing:
     async def forward(self, transaction: Transaction, reason: Reason, extra: Headers = ()) -> Reply:
         request = transaction.request
         transaction.route.stats.requests[Result.BYPASS] += 1
+        if request.writes:
+            self._invalidation.expect_write()
         try:
             exchange = await self._gateway.call(transaction, Cause.BYPASS, request.method, extra=extra)
         except BaseException as error:

@@ -52,7 +52,9 @@ def parse_head(raw: bytes) -> Head:
     line = raw[: raw.index(b"\r")]
     headers = _Lines()
     try:
-        HttpRequestParser(headers).feed_data(raw if line.isascii() else line.translate(_AS_ASCII) + raw[len(line) :])
+        HttpRequestParser(headers).feed_data(
+            raw if line.isascii() else line.translate(_AS_ASCII) + raw[len(line) :]
+        )
     except HttpParserUpgrade:
         pass  # the handler decides whether to pass it on
     except HttpParserError:  # its text is not passed on, since it may quote a credential
