@@ -9,6 +9,7 @@ from dataclasses import asdict
 from tqdm import tqdm
 
 from proxy.config import Settings
+from proxy.errors import UserError
 from proxy.replay import plot
 from proxy.replay.fields import PARTS, stated_fields
 from proxy.replay.log import Log
@@ -51,7 +52,10 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         size = sum(os.path.getsize(path) for path in args.logs if os.path.isfile(path)) or None
         with tqdm(total=size, desc="read", unit="B", unit_scale=True, leave=False, disable=None) as bar:
             log = Log(args.logs, stated_fields(args.field), args.time_format, bar.update)
-            tape = stack.enter_context(record(log, settings))
+            try:
+                tape = stack.enter_context(record(log, settings))
+            except OSError as error:  # the log's own are UserErrors by now
+                raise UserError(f"cannot write temporary files: {error.strerror}; set TMPDIR") from None
         passes = None if settings.upstream_rate else PASSES
         with tqdm(total=passes, desc="replay", unit="pass", leave=False, disable=None) as bar:
             report = report_of(tape, log.skipped, log.notes(), bar.update)

@@ -34,10 +34,11 @@ _METHODS = frozenset(HTTPMethod)
 _STATUS = re.compile(r"[1-5]\d\d(?:[.,]0+| .*)?")
 _COUNT = re.compile(r"\d[\d., ]*")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d[\d:.,]*(?: ?[AaPp][Mm])?")
-# A name can mean something else: `version` a protocol's, `status` an order's, `request` an id.
+_RELEASE = re.compile(r"HTTP/|v?\d+\.\d+\.\d|[12]\.[01]$")
+# A name can mean something else: `version` a program's, `status` an order's, `request` an id.
 _LOOKS_RIGHT: dict[str, Callable[[str], object]] = {
     "key": lambda value: "/" in value,
-    "version": lambda value: not value.startswith("HTTP/"),
+    "version": lambda value: not _RELEASE.match(value),
     "size": _COUNT.fullmatch,
     "method": lambda value: value.upper() in _METHODS,
     "status": _STATUS.fullmatch,

@@ -17,9 +17,11 @@ from proxy.replay.spool import Item, Spool, in_order
 from proxy.replay.times import OrderUnknown, Times
 
 _NO_VERSION = frozenset(("", "-", "null", "NULL", "None", "N/A", "#N/A", "\\N"))
-# Envoy, Apache, HAProxy and nginx each have their own way to say that no response was sent.
-_STATUSES = {"": 200, **dict.fromkeys(("0", "000", "-", "-1", "444", "499"), NO_ANSWER)}
-_STATUSES |= {str(status): status for status in range(100, 600) if str(status) not in _STATUSES}
+_STATUSES = {
+    **{str(status): status for status in range(100, 600)},
+    **dict.fromkeys(BLANKS, 200),
+    **dict.fromkeys(("0", "000", "-1", "444", "499"), NO_ANSWER),  # as Envoy, HAProxy and nginx write it
+}
 _METHOD = re.compile(r"[A-Z_-]+")
 _NOT_WHOLE = (206, 304)
 
@@ -36,7 +38,7 @@ class Log:
     ) -> None:
         self._paths, self._fields, self._progress = paths, fields or {}, progress
         self._times = Times(time_format)
-        self.name = paths[0] if len(paths) == 1 else "the log"
+        self._name = paths[0] if len(paths) == 1 else "the log"
         self.skipped = 0  # reads that had no version
         self._versioned = self._sized = 0  # rows that had a version, and those whose size stood in
         self._readings: dict[str, None] = {}  # notes on the files' formats, once each and in order
@@ -51,15 +53,14 @@ class Log:
             rows = map(Row._make, in_order([*parts, self._settled(postponed)], scratch))
             first = row = next(rows, None)
             if first is None or (self.skipped and not self._versioned and not self._sized):
-                lack = " with a version; name a field with --field version=NAME or --field size=NAME"
-                raise UserError(f"{self.name} has no requests{lack if self.skipped else ''}")
+                raise self._nothing_to_replay()
             yield first
             for row in rows:
                 yield row
         try:
             self._times.check_span(first.time, (row or first).time)
         except ValueError as error:
-            raise UserError(f"{self.name}: {error}") from None
+            raise UserError(f"{self._name}: {error}") from None
 
     def notes(self) -> list[str]:
         notes = list(self._readings)
@@ -75,6 +76,14 @@ class Log:
         if self._strays:
             notes.append(f"Lines that held no request: {self._strays:,}, the first at {self._first_stray}.")
         return notes
+
+    def _nothing_to_replay(self) -> UserError:
+        message = f"{self._name} has no requests"
+        if self.skipped:
+            message += " with a version or a size; log one, or name its field with --field version=NAME"
+        elif self._strays:
+            message += f"; {self._first_stray}, for one, holds none"
+        return UserError(message)
 
     def _file(self, path: str, postponed: Spool) -> Iterator[Item]:
         try:
@@ -100,9 +109,9 @@ class Log:
                 self._stray(line, path)
                 continue
             try:
-                status = (
-                    _STATUSES[written_status] if written_status in _STATUSES else status_of(written_status)
-                )
+                status = _STATUSES.get(written_status)
+                if status is None:
+                    status = status_of(written_status)
                 version = self._version(method, status, written_version, size)
                 if version == "" and (not target or _needs_version(method, status)):
                     self.skipped += 1
@@ -129,12 +138,11 @@ class Log:
             return ""
         if method == "HEAD" or status in _NOT_WHOLE:
             return None
-        if (
-            size == "-" and status == 200
-        ):  # Apache writes it for 0, but others for a size that they do not know
-            return ""
-        self._sized += 1
-        return "0" if size == "-" else size
+        if size == "-":  # Apache writes it for 0, but others for a size that they do not know
+            return "" if status == 200 else "0"
+        if method == "GET" and status == 200:
+            self._sized += 1
+        return size
 
     def _settled(self, postponed: Spool) -> Iterator[Item]:
         for time, *rest in postponed:

@@ -56,6 +56,7 @@ def test_access_logs(log_of, line, row):
         ({"msec": "1773000002.0", "request": "GET /a?b=1 HTTP/1.1", "body_bytes_sent": "512"}, [], ROW),
         ({"@timestamp": TIME, "@version": "1", "uri": "/a", "args": "b=1", "bytes": 512}, [], ROW),
         ({"ts": TIME, "request": "3f2a", "path": "/a?b=1", "version": "HTTP/1.1", "size": 512}, [], ROW),
+        ({"ts": TIME, "url": "/a?b=1", "version": "2.14.0", "status": "-", "size": 512}, [], ROW),
         ({"start_time": TIME, "path": "/a?b=1", "authority": "api.test", "bytes_sent": 512}, [], HOSTED),
         (
             {"ts": TIME, "request": {"uri": "/a?b=1"}, "size": 9, "resp_headers": {"Etag": ['W/"512-gzip"']}},
@@ -100,13 +101,15 @@ def test_a_method_that_only_the_writes_have_is_found_however_late(log_of):
 
 def test_only_a_whole_response_has_a_size_of_its_own(log_of):
     cases = [("HEAD", 200, 0), ("GET", 304, 0), ("GET", 206, 9), ("GET", 204, "-"), ("PUT", 499, 0)]
-    log = log_of("".join(combined(f"{m} /a HTTP/1.1", *rest) for m, *rest in [*cases, ("GET", 200, "-")]))
+    cases += [("GET", 200, "-"), ("GET", 200, 0)]
+    log = log_of("".join(combined(f"{method} /a HTTP/1.1", *rest) for method, *rest in cases))
     assert [row[2:] for row in log] == [
         (None, "HEAD", 200),
         (None, "GET", 304),
         (None, "GET", 206),
         ("0", "GET", 204),
         ("0", "PUT", NO_ANSWER),
+        ("0", "GET", 200),
     ]
     assert log.skipped == 1
 
