@@ -3,7 +3,7 @@
 import argparse
 import time
 
-from benchmarks.live import cold_start, footprint, hot_key, outages, replay
+from benchmarks.live import cold_start, footprint, hot_key, outages, quota, replay
 from benchmarks.live.stage import Options
 from benchmarks.support import command
 from benchmarks.support.command import output_file, positive, progress, selection
@@ -14,6 +14,7 @@ EXPERIMENTS = {
     "cold-start": cold_start.run,
     "hot-key": hot_key.run,
     "replay": replay.run,
+    "quota": quota.run,
     "footprint": footprint.run,
     "outages": outages.run,
 }

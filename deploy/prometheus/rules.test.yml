@@ -48,6 +48,23 @@ tests:
               summary: "shop /over: 10% stale, over its budget"
               description: "If the upstream states long lifetimes, set origin_ttl: cap. Otherwise lower max_ttl."
 
+  - name: a quota that is short most of the time alerts, and a short burst or no quota does not
+    interval: 1m
+    input_series:
+      - {series: 'bestby_quota_binding{job="short",instance="a"}', values: 1+0x30}
+      - {series: 'bestby_quota_binding{job="short",instance="b"}', values: 1+0x30}
+      - {series: 'bestby_quota_binding{job="burst",instance="a"}', values: 0+0x10 1+0x5 0+0x14}
+      - {series: 'bestby_memory_bytes{job="unmetered",instance="a"}', values: 1+0x30}
+    alert_rule_test:
+      - {alertname: BestbyQuotaShort, eval_time: 10m, exp_alerts: []}
+      - alertname: BestbyQuotaShort
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: short}
+            exp_annotations:
+              summary: "short: the upstream's quota bounds TTLs 100% of the time"
+              description: Lower TTLs cannot help. bestby_quota_needed_calls_per_second is the rate that would hold the budget.
+
   - name: a lasting loss of Redis alerts until it is back, and a blip does not
     interval: 1m
     input_series:

@@ -41,6 +41,15 @@ groups:
           summary: "{{ $labels.job }} {{ $labels.route }}: {{ $value | humanizePercentage }} stale, over its budget"
           description: "If the upstream states long lifetimes, set origin_ttl: cap. Otherwise lower max_ttl."
 
+      - alert: BestbyQuotaShort
+        expr: avg by (namespace, job) (avg_over_time(bestby_quota_binding[15m])) > 0.5
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.job }}: the upstream's quota bounds TTLs {{ $value | humanizePercentage }} of the time"
+          description: Lower TTLs cannot help. bestby_quota_needed_calls_per_second is the rate that would hold the budget.
+
       - alert: BestbyRedisAway
         expr: bestby_redis_up == 0
         for: 2m

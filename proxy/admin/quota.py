@@ -27,13 +27,15 @@ def quota_figures(rationing: Rationing) -> dict[str, Any] | None:
     if report is None:
         return None
     standing = report.standing
-    # The other instances under a set limit are taken to be as short as this one.
-    needed = report.needed if standing.stated else report.needed / standing.share
+    needed = None
+    if report.needed is not None:
+        # Under a set limit, the other instances are taken to be as short of calls as this one.
+        needed = math.ceil(report.needed * standing.seconds / (1.0 if standing.stated else standing.share))
     return {
         "source": "headers" if standing.stated else "upstream_rate",
         "calls": standing.calls,
         "seconds": standing.seconds,
         "remaining": standing.remaining,
         "binds": report.binds,
-        "needed_calls": math.ceil(needed * standing.seconds),
+        "needed_calls": needed,
     }

@@ -41,6 +41,9 @@ function duration(seconds) {
 const every = (rate) => (rate === null ? "–" : rate > 1e-12 ? duration(1 / rate) : "never");
 const saved = (of) => percent(of.requests ? 1 - of.calls / of.requests : null);
 const isOver = (of) => of.stale >= FEWEST_STALE && of.stale_ratio > TOLERANCE * of.allowed_ratio;
+const quotaLeft = (quota) => `${count(quota.remaining)} of ${plural(quota.calls, "call")} in ${duration(quota.seconds)} left`;
+const quotaNeeded = (quota) =>
+  quota.needed_calls ? ` About ${count(quota.needed_calls)} calls in ${duration(quota.seconds)} would hold the budget.` : "";
 
 // Elements
 
@@ -123,7 +126,7 @@ function ttlBins(counts) {
 
 // Sections
 
-function showTiles(section, of) {
+function showTiles(section, of, quota) {
   const tile = (name, value, note, ...more) =>
     element("div", "card", element("div", "", name, value, element("span", "quiet", note)), ...more);
   const big = (text, className = "") => element("b", className, text);
@@ -132,6 +135,7 @@ function showTiles(section, of) {
     tile("Requests", big(count(of.requests)), `in ${duration(status.seconds)}`),
     tile("Hit ratio", big(percent(of.hit_ratio)), "from the cache"),
     tile("Calls saved", big(saved(of)), `${plural(of.calls, "call")} made`),
+    ...(quota ? [tile("Quota left", big(count(quota.remaining)), `of ${count(quota.calls)} in ${duration(quota.seconds)}`)] : []),
     tile(
       "Stale responses",
       big(percent(of.stale_ratio), isOver(of) ? "over" : ""),
@@ -147,6 +151,7 @@ function summaryOf(route) {
     route.mode !== "learn" && element("span", "tag", route.mode),
     route.advice.length > 0 && element("span", "tag", "advice"),
     route.failures > 0 && element("span", "tag over", "failures"),
+    route.withheld > 0 && element("span", "tag", "quota"),
     isOver(route) && element("span", "tag over", "over budget"),
   ];
   const stale = element("b", isOver(route) ? "over" : "", percent(route.stale_ratio));
@@ -172,6 +177,7 @@ function detailOf(route) {
     route.mode === "shadow" ? "Learning would have made" : "It made",
     `${plural(route.calls, "upstream call")} and served about ${plural(route.stale, "stale response")}`,
     `in ${duration(status.seconds)}. Each point of the chart covers the ${duration(status.point_seconds)} before it.`,
+    route.withheld > 0 ? `The upstream's quota held back ${plural(route.withheld, "call")}.` : "",
   ];
   return [
     part(`Stale share against the ${exact(route.budget)} budget (dashed)`, plot(route)),
@@ -220,6 +226,8 @@ function showRoutes(reorder) {
 }
 
 function adviceCard({ route, text, config }) {
+  const words = element("p", "", element("code", "", route), " ", text);
+  if (!config) return element("div", "card", words);
   const entry = element("pre", "", config.replace(/^/gm, "  "));
   const button = element("button", "", "Copy");
   button.addEventListener("click", async () => {
@@ -228,17 +236,18 @@ function adviceCard({ route, text, config }) {
     const copying = navigator.clipboard?.writeText(`${entry.textContent}\n`) ?? Promise.reject();
     button.textContent = await copying.then(() => "Copied", () => "Selected");
   });
-  return element("div", "card", element("p", "", element("code", "", route), " ", text), entry, button);
+  return element("div", "card", words, entry, button);
 }
 
 function showAdvice() {
+  const isUnused = (route) => !route.automatic && !route.requests; // its path is probably mistyped
   const wanted = $("#filter").value.trim().toLowerCase();
   const advice = status.routes
     .filter((route) => route.name.toLowerCase().includes(wanted))
-    .sort((a, b) => b.calls - a.calls)
-    .flatMap((route) => route.advice.map((each) => ({ route: route.name, ...each })))
+    .sort((a, b) => isUnused(b) - isUnused(a) || b.calls - a.calls)
+    .flatMap((route) => route.advice.map((each) => ({ route: route.name, isUnused: isUnused(route), ...each })))
     .slice(0, showAll ? Infinity : FIRST_ADVICE)
-    .sort((a, b) => a.route.localeCompare(b.route));
+    .sort((a, b) => b.isUnused - a.isUnused || a.route.localeCompare(b.route));
   $("#advice").hidden = !advice.length;
   if (shownAdvice === JSON.stringify(advice)) return;
   shownAdvice = JSON.stringify(advice);
@@ -254,6 +263,8 @@ function show(reorder) {
     status.redis === "away" &&
       `Redis is away. Memory carries on alone, and no entry is trusted for more than ${duration(status.offline_ttl)}.`,
   );
+  const limit = status.quota?.source === "headers" ? "The upstream's quota" : "upstream_rate";
+  say("#short", status.quota?.binds && `${limit} bounds TTLs, so answers may be staler than the budget.${quotaNeeded(status.quota)}`);
   say(
     "#failing",
     total.failures > 0.05 * total.calls &&
@@ -264,7 +275,7 @@ function show(reorder) {
   $("#shadow").hidden = $("#total h2").hidden = !shadow;
   $("#total").hidden = Boolean(shadow) && status.mode === "shadow" && total.stale_ratio === null;
   if (shadow) showTiles($("#shadow"), shadow);
-  showTiles($("#total"), total);
+  showTiles($("#total"), total, status.quota);
   showRoutes(reorder);
   showAdvice();
 }
@@ -300,7 +311,7 @@ async function poll() {
   show(false);
 }
 
-function* explanation({ verdict, reason, why, route, key, entry, other_variants: others }) {
+function* explanation({ verdict, reason, why, route, key, entry, quota, other_variants: others }) {
   yield ["Verdict", `${verdict}${reason ? ` (${reason})` : ""}: ${why}`];
   yield ["Route", `${route.name} (mode ${route.mode}, budget ${exact(route.budget)}, ${route.policy})`];
   if (key) {
@@ -309,6 +320,7 @@ function* explanation({ verdict, reason, why, route, key, entry, other_variants:
     if (key.ignored_headers.length) yield ["Not in the key", key.ignored_headers.join(", ")];
   }
   if (others) yield ["Variants", `${count(others)} stored here for other headers`];
+  if (quota) yield ["Quota", `${quotaLeft(quota)}.${quota.binds ? ` It bounds TTLs.${quotaNeeded(quota)}` : ""}`];
   if (!entry) return;
   const { estimate, low, high } = entry.change_rate;
   const seen = entry.observations.map((o) => `${o.changed ? "changed" : "same"} after ${duration(o.interval)}`);

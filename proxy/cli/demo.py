@@ -28,8 +28,6 @@ from proxy.demo.screen import Screen
 from proxy.demo.traffic import Traffic
 from proxy.errors import UserError
 
-_EVERY_INTERFACE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seconds", metavar="N", help="Stop after this long (default: at Ctrl-C)")
@@ -62,7 +60,10 @@ def _option(args: argparse.Namespace, name: str, kind: values.Kind) -> Any:
 
 def _for_demo(args: argparse.Namespace, settings: Settings) -> Settings:
     """A default port that is taken gives way to a free one. A port that was asked for does not."""
-    changes: dict[str, Any] = dict.fromkeys(("upstream", "upstream_ca", "upstream_cert", "upstream_key"))
+    if settings.listen.path:
+        raise UserError("--listen: the demo needs a port, not a unix socket")
+    of_the_upstream = ("upstream", "upstream_ca", "upstream_cert", "upstream_key", "upstream_proxy")
+    changes: dict[str, Any] = dict.fromkeys(of_the_upstream) | {"upstream_headers": ()}
     for name in ("listen", "admin"):
         address: Address = getattr(settings, name)
         if getattr(args, name) is None and address == getattr(Settings(), name):
@@ -98,14 +99,10 @@ class _Ending:
                 return
 
 
-def _local(address: Address) -> Address:
-    return Address(_EVERY_INTERFACE.get(address.host, address.host), address.port)
-
-
 async def _api_alone(address: Address, seconds: float | None, screen: Screen) -> None:
     async with api.serving(world.create(random.Random(), time.monotonic()), address) as bound:
         ending = _Ending(seconds)
-        screen.say(f"The demo API is at http://{_local(bound)}/")
+        screen.say(f"The demo API is at http://{bound.local}/")
         await ending.wait()
 
 
@@ -134,7 +131,7 @@ async def _everything(settings: Settings, seconds: float | None, screen: Screen)
         await app.start()
         stack.push_async_callback(app.close)
         traffic = await stack.enter_async_context(
-            Traffic(f"http://{_local(app.address)}", random.Random(), items)
+            Traffic(f"http://{app.address.local}", random.Random(), items)
         )
         ending = _Ending(seconds)
         screen.say(*_welcome(app, token))
@@ -150,9 +147,9 @@ def _welcome(app: App, token: str | None) -> list[str]:
         f"bestby is told one thing about this API: at most {budget} of answers may be stale.",
         'It learns the rest. "True" figures come from inside the API, unseen by bestby.',
         "",
-        f"  Status page  http://{_local(app.admin_address)}/",
+        f"  Status page  http://{app.admin_address.local}/",
         *([f"  Sign in      with any name and the password {token}"] if token else []),
-        f"  Try          curl -i http://{_local(app.address)}/products/1",
+        f"  Try          curl -i http://{app.address.local}/products/1",
         "  Stop         Ctrl-C",
         "",
     ]

@@ -74,10 +74,8 @@ def _lines(answer: dict[str, Any]) -> Iterator[tuple[str, str]]:
         left = f"{quota['remaining']} of {quota['calls']} calls in {_duration(quota['seconds'])} are left"
         yield "Quota", f"{left}, by {'its headers' if quota['source'] == 'headers' else 'upstream_rate'}"
         if quota["binds"]:
-            yield (
-                "",
-                f"it bounds TTLs; about {quota['needed_calls']} calls in that time would hold the budget",
-            )
+            needed = quota["needed_calls"]
+            yield "", "it bounds TTLs" + (f"; about {needed} calls would hold the budget" if needed else "")
     for advice in answer["advice"]:
         yield "Advice", advice["text"]
         for line in advice["config"].splitlines():

@@ -1,6 +1,7 @@
 """The demo API. Like many real ones, it says nothing about how long its answers last."""
 
 import asyncio
+import math
 import os
 import socket
 import time
@@ -11,10 +12,29 @@ from datetime import UTC, datetime
 from aiohttp import web
 
 from proxy.config.addresses import Address
-from proxy.demo.world import KINDS, PERSONAL, VOLATILE, Item
+from proxy.demo.world import KINDS, METERED, PERSONAL, QUOTA_CALLS, QUOTA_SECONDS, VOLATILE, Item
 from proxy.errors import UserError
 
 _WORK = 0.005  # the seconds that an answer takes
+
+
+class _Meter:
+    """Counts calls in fixed windows."""
+
+    def __init__(self) -> None:
+        self._ends, self._left = -math.inf, 0
+
+    def call(self, now: float) -> tuple[bool, dict[str, str]]:
+        """Whether it is served, and the headers that say what is left."""
+        if now >= self._ends:
+            self._ends, self._left = now + QUOTA_SECONDS, QUOTA_CALLS
+        self._left -= 1
+        numbers = {
+            "Limit": QUOTA_CALLS,
+            "Remaining": max(self._left, 0),
+            "Reset": math.ceil(self._ends - now),
+        }
+        return self._left >= 0, {f"RateLimit-{name}": str(number) for name, number in numbers.items()}
 
 
 def _site(items: dict[str, Item]) -> web.Application:
@@ -25,7 +45,14 @@ def _site(items: dict[str, Item]) -> web.Application:
         await asyncio.sleep(_WORK)
         return web.json_response({"item": request.path, "version": version})
 
-    site = web.Application()
+    async def metered_item(request: web.Request) -> web.Response:
+        is_served, headers = meter.call(time.monotonic())
+        response = await item(request) if is_served else web.json_response({"error": "slow down"}, status=429)
+        response.headers.update(headers)
+        return response
+
+    meter, site = _Meter(), web.Application()
+    site.router.add_get(f"/{METERED.name}/{{number}}", metered_item)
     site.router.add_get("/", _index)
     site.router.add_get(VOLATILE, _report)
     site.router.add_get(PERSONAL, _account)
@@ -34,7 +61,7 @@ def _site(items: dict[str, Item]) -> web.Application:
 
 
 async def _index(_: web.Request) -> web.Response:
-    ranges = [f"{kind.path(1)} to {kind.path(kind.items)}" for kind in KINDS]
+    ranges = [f"{kind.path(1)} to {kind.path(kind.items)}" for kind in (*KINDS, METERED)]
     return web.json_response({"paths": [*ranges, VOLATILE, PERSONAL]})
 
 

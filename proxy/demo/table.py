@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterator
 
 from proxy.demo.traffic import Tally, Traffic
-from proxy.demo.world import PERSONAL, VOLATILE
+from proxy.demo.world import KINDS, METERED, PERSONAL, QUOTA_CALLS, QUOTA_SECONDS, VOLATILE, Kind
 from proxy.engine.routes import Routes, RouteState
 from proxy.store.store import Store
 
@@ -41,15 +41,20 @@ def _row(name: str, tally: Tally, learning: tuple[str, str, str], reported: str)
     return _ROW.format(name, f"{tally.answers:,}", *learning, *true, reported)
 
 
+def _kind_row(kind: Kind, state: RouteState, store: Store, traffic: Traffic) -> str:
+    stats = state.account()
+    ttls = [max(cached.ttl, 0.0) for cached in store.memory.entries.values() if cached.stats is stats]
+    learned = duration(1 / stats.rate if stats.rate else math.inf) if any(stats.observations) else "-"
+    learning = duration(kind.changes_every), learned, duration(statistics.median(ttls)) if ttls else "-"
+    return _row(
+        f"/{kind.name}/{{id}}", traffic.tallies[kind], learning, share(stats.stale, sum(stats.requests))
+    )
+
+
 def _rows(routes: Routes, store: Store, traffic: Traffic) -> Iterator[str]:
-    states = {kind: _state(routes, kind.path(1)) for kind in traffic.tallies}
+    states = {kind: _state(routes, kind.path(1)) for kind in KINDS}
     for kind, state in states.items():
-        stats = state.account()
-        ttls = [max(cached.ttl, 0.0) for cached in store.memory.entries.values() if cached.stats is stats]
-        learned = duration(1 / stats.rate if stats.rate else math.inf) if any(stats.observations) else "-"
-        learning = duration(kind.changes_every), learned, duration(statistics.median(ttls)) if ttls else "-"
-        reported = share(stats.stale, sum(stats.requests))
-        yield _row(f"/{kind.name}/{{id}}", traffic.tallies[kind], learning, reported)
+        yield _kind_row(kind, state, store, traffic)
 
     every = [state.stats for state in set(states.values())]  # a configured route may cover several kinds
     requests, calls = sum(sum(s.requests) for s in every), sum(sum(s.upstream) for s in every)
@@ -57,6 +62,12 @@ def _rows(routes: Routes, store: Store, traffic: Traffic) -> Iterator[str]:
     yield ""
     saved = share(max(0, requests - calls), requests, 0)
     yield f"These took {calls:,} calls to the API, refreshes and audits included: {saved} saved."
+
+    metered = _state(routes, METERED.path(1))
+    calls, refused = sum(metered.stats.upstream), metered.stats.failures.total()
+    yield ""
+    yield _kind_row(METERED, metered, store, traffic)
+    yield f"Its quota of {QUOTA_CALLS} calls in {QUOTA_SECONDS}s is too small for the budget: {refused} of {calls:,} refused."
 
 
 def _notes(routes: Routes, store: Store, traffic: Traffic) -> Iterator[str]:

@@ -9,7 +9,7 @@ from typing import Self
 
 import aiohttp
 
-from proxy.demo.world import KINDS, PERSONAL, VOLATILE, Item, Kind
+from proxy.demo.world import KINDS, METERED, PERSONAL, VOLATILE, Item, Kind
 from proxy.errors import UserError
 from proxy.tasks import Tasks
 
@@ -31,14 +31,15 @@ class Tally:
 
 class Traffic:
     def __init__(self, url: str, rng: random.Random, truth: dict[str, Item] | None = None) -> None:
-        self.tallies = {kind: Tally() for kind in KINDS}
+        self.tallies = {kind: Tally() for kind in (*KINDS, METERED)}
         self.failures = 0
         self._url, self._rng, self._truth = url, rng, truth
         self._tasks = Tasks()
 
     @property
     def total(self) -> Tally:
-        return sum(self.tallies.values(), Tally())
+        """Of the kinds that the budget can be held on."""
+        return sum((self.tallies[kind] for kind in KINDS), Tally())
 
     async def __aenter__(self) -> Self:
         # Without Accept-Encoding, these requests select the same entries as a plain curl.
@@ -71,8 +72,12 @@ class Traffic:
         self._tasks.spawn(self._arrive())
 
     async def _arrive(self) -> None:
-        choices: list[Kind | str] = [*KINDS, VOLATILE, PERSONAL]
-        rates = [*(kind.requests_per_second for kind in KINDS), _ADVISED_PER_SECOND, _ADVISED_PER_SECOND]
+        choices: list[Kind | str] = [*self.tallies, VOLATILE, PERSONAL]
+        rates = [
+            *(kind.requests_per_second for kind in self.tallies),
+            _ADVISED_PER_SECOND,
+            _ADVISED_PER_SECOND,
+        ]
         due = time.monotonic()
         while True:
             due = max(due, time.monotonic() - _LONGEST_BACKLOG) + self._rng.expovariate(sum(rates))

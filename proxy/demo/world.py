@@ -24,6 +24,10 @@ KINDS = (
     Kind("countries", 10, math.inf, 40),
 )
 
+# One route is metered, with too few calls for the budget.
+METERED = Kind("rates", 3, 3.0, 12)
+QUOTA_CALLS, QUOTA_SECONDS = 15, 5
+
 # Two routes that need a setting before they can be cached, and so draw advice.
 VOLATILE = "/report"
 PERSONAL = "/account"
@@ -50,6 +54,6 @@ def create(rng: random.Random, now: float) -> dict[str, Item]:
     """Every item, by its path."""
     return {
         kind.path(number): Item(kind.changes_every, random.Random(rng.random()), now)
-        for kind in KINDS
+        for kind in (*KINDS, METERED)
         for number in range(1, kind.items + 1)
     }

@@ -21,13 +21,14 @@ from proxy.store.store import Store
 from proxy.upstream.connection import UpstreamError
 from proxy.upstream.quota.allowance import Allowance
 from proxy.upstream.quota.dialects import readings, upstream_time
-from proxy.upstream.quota.owners import EVERYONE, Kind, Owner, owner_of
+from proxy.upstream.quota.owners import EVERYONE, Owner, owner_of
 from proxy.upstream.quota.pacer import Pacer
-from proxy.upstream.quota.stated import StatedLimits
+from proxy.upstream.quota.stated import LimitInUse, StatedLimits
 from proxy.upstream.quota.terms import Priority, Standing
 
 _REDIS_EVERY = 0.25  # how often an entry that may not be refreshed looks for another instance's refresh
 _SOLE_OWNER_AFTER = 120.0  # seconds without a call for anybody else
+_GOVERNING = 0.8  # the part of all calls that a limit must cover, to set the price of all
 _SHORT_FOR = 10.0  # after a refresh was held back
 
 
@@ -50,7 +51,8 @@ class QuotaSpent(UpstreamError):
 class QuotaReport:
     standing: Standing
     binds: bool  # the quota, and not the budget, decides how fresh answers are
-    needed: float  # the calls a second, from this instance, that would hold every budget
+    # The calls a second, from this instance, that would hold every budget. None if many are under other limits.
+    needed: float | None
 
 
 class Rationing:
@@ -63,9 +65,8 @@ class Rationing:
         self.allowance = None if rate is None else Allowance(rate, FleetCalls(store.link), clock.now)
         self.stated = StatedLimits()
         self._store, self._scarcity, self._stats, self._clock = store, scarcity, stats, clock
-        self._standing: Standing | None = None
-        self._reported_owner: Owner | None = None  # of that standing, if it is a stated limit's
-        self._pricing_owner = EVERYONE  # whose limit sets the price
+        self._limits: list[LimitInUse] = []  # the tightest first
+        self._pricing: LimitInUse | None = None
         self._last_owner: Owner | None = None
         self._several_owners_until = self._short_until = -math.inf
         self._wanted_since_attending = 0
@@ -122,7 +123,7 @@ class Rationing:
             transaction.route.stats.withheld[priority.name.lower()] += 1
             if priority is not Priority.BACKGROUND:
                 owner = self._count_wanted(transaction, now)
-                if self._reported_owner in (None, owner):
+                if self._limits and self._limits[0].owner in (EVERYONE, owner):
                     self._short_until = now + _SHORT_FOR
         if cached is not None:
             cached.withhold_refresh(now)
@@ -166,7 +167,8 @@ class Rationing:
         previous, self._last_owner = self._last_owner, owner
         if previous is not None and owner != previous:
             self._several_owners_until = now + _SOLE_OWNER_AFTER
-            if self._pricing_owner != EVERYONE:  # this call's TTL must not pay for another's quota
+            if self._pricing is not None and self._pricing.owner != EVERYONE:
+                # This call's TTL must not be stretched for another's quota.
                 self.tick()
 
     # After it.
@@ -190,19 +192,18 @@ class Rationing:
     # Once a second.
 
     def tick(self) -> None:
-        """Set the price by the tightest limit that all routes share."""
+        """Set the price by the tightest limit that all routes and clients share."""
         now, wanted, self.wanted = self._clock.now(), self.wanted, 0
         self._wanted_since_attending += wanted
-        self._standing = pricing = None if self.allowance is None else self.allowance.standing(now)
-        self._reported_owner, self._pricing_owner = None, EVERYONE
-        if governing := self.stated.governing(wanted, now):
-            owner, standing = governing
-            is_shared = owner.kind is Kind.UPSTREAM or now >= self._several_owners_until
-            if pricing is None or standing.allowed < pricing.allowed:
-                self._standing, self._reported_owner = standing, owner
-                if is_shared:
-                    pricing, self._pricing_owner = standing, owner
-        self._scarcity.update(None if pricing is None else pricing.allowed, wanted, now)
+        limits = self.stated.in_use(wanted, now)
+        if self.allowance is not None:
+            limits.append(LimitInUse(EVERYONE, self.allowance.standing(now), 1.0))
+        self._limits = sorted(limits, key=lambda limit: limit.standing.allowed / limit.part)
+
+        has_one_owner = now >= self._several_owners_until
+        governing = (limit for limit in self._limits if limit.part >= _GOVERNING)
+        self._pricing = next((limit for limit in governing if has_one_owner or limit.owner == EVERYONE), None)
+        self._scarcity.update(None if self._pricing is None else self._pricing.standing.allowed, wanted, now)
 
     async def attend(self) -> None:
         """Tell the fleet of this instance, and hear of the others."""
@@ -211,11 +212,13 @@ class Rationing:
             await self.allowance.attend(wanted)
 
     def report(self) -> QuotaReport | None:
-        """As of the last tick. None while no one limit governs the calls."""
-        if self._standing is None:
+        """Of the limit that has raised the price, or else of the tightest; as of the last tick."""
+        if not self._limits:
             return None
-        binds = self._scarcity.binds or self._clock.now() < self._short_until
-        return QuotaReport(self._standing, binds, self._scarcity.needed)
+        binds = self._scarcity.binds
+        limit = self._pricing if binds and self._pricing else self._limits[0]
+        needed = self._scarcity.needed if limit.part >= _GOVERNING else None
+        return QuotaReport(limit.standing, binds or self._clock.now() < self._short_until, needed)
 
 
 def _scope(transaction: Transaction) -> Hashable:

@@ -46,7 +46,7 @@ def prometheus_command(folder, port, target):
 
 @pytest.fixture(scope="module")
 def stack(tmp_path_factory):
-    """One route is shadowed and the API is lost at the end, so that every series comes to exist."""
+    """One route is shadowed, calls are short and the API is lost at the end, so that every series exists."""
     folder = tmp_path_factory.mktemp("monitoring")
     api, listen, admin, web, store = free_ports(5)
     with ExitStack() as parts:
@@ -60,7 +60,11 @@ def stack(tmp_path_factory):
         start(*prometheus_command(folder, web, f"127.0.0.1:{admin}"))
         parts.callback((redis := RedisServer(folder, port=store).start()).kill)
         config = {"upstream": f"http://127.0.0.1:{api}", "listen": listen, "admin": admin, "redis": redis.url}
-        config |= {"redis_timeout": "5s", "routes": [{"path": "/stock/{id}", "mode": "shadow"}]}
+        config |= {
+            "redis_timeout": "5s",
+            "upstream_rate": "100/s",
+            "routes": [{"path": "/stock/{id}", "mode": "shadow"}],
+        }
         (folder / "bestby.yaml").write_text(yaml.safe_dump(config))
         upstream = start(*BESTBY, "demo", "--api", str(api))
         start(*BESTBY, "serve", "--config", folder / "bestby.yaml", stderr=subprocess.DEVNULL)

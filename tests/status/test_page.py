@@ -158,3 +158,19 @@ async def test_two_hundred_shadowed_routes_on_any_screen(page, start, origin):
         await page.emulate_media(color_scheme=scheme)
         backgrounds.add(await page.evaluate("getComputedStyle(document.body).backgroundColor"))
     assert len(backgrounds) == 2
+
+
+async def test_a_short_quota_is_shown(page, start, clock):
+    proxy = await start(upstream_rate="4/m")
+    for _ in range(4):
+        await proxy.get("/items/1"), await proxy.get("/items/2")
+        clock.advance(2)
+        await proxy.app.tick()
+    await visit(page, proxy)
+    await expect(page.locator("#short")).to_contain_text("upstream_rate bounds TTLs")
+    await expect(page.locator("#total")).to_contain_text("Quota left2of 4 in 60 s")
+    await expect(page.locator("summary .tag").first).to_have_text("quota")
+    await page.fill("[name=url]", "/items/1")
+    await page.click("#explain button")
+    await expect(page.locator("#explanation")).to_contain_text("2 of 4 calls in 60 s left. It bounds TTLs.")
+    assert [await fits(page, width) for width in (320, 1010)] == [True] * 2

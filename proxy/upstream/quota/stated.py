@@ -6,7 +6,7 @@ They only ever hold back a call that can be done without. A `scope` is any name 
 from collections import Counter, OrderedDict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from proxy.upstream.quota.dialects import Reading
 from proxy.upstream.quota.owners import Kind, Owner
@@ -15,11 +15,17 @@ from proxy.upstream.quota.terms import Priority, Standing
 
 MOST_KEPT = 4096  # of each kind of state; the least recently used goes
 _LONGEST_PAUSE = 86400.0
-_DEMAND_KEEP = 0.9  # at each look
-_GOVERNING = 0.8  # the share of the calls that makes a limit the whole upstream's
+_DEMAND_WEIGHT = 0.1  # of the latest look
+_FAIR_PART = 0.002
 
 K = TypeVar("K")
 V = TypeVar("V")
+
+
+class LimitInUse(NamedTuple):
+    owner: Owner
+    standing: Standing
+    part: float  # of all the calls that were wanted lately
 
 
 @dataclass(slots=True)
@@ -42,7 +48,7 @@ class StatedLimits:
         self._pacers: OrderedDict[tuple[Owner, Hashable], list[Pacer]] = OrderedDict()  # by scope
         self._pauses: OrderedDict[Owner, _Pause] = OrderedDict()
         self._demand: Counter[tuple[Owner, Pacer]] = Counter()
-        self._shares: dict[tuple[Owner, Pacer], float] = {}  # of the calls that were wanted lately
+        self._parts: dict[tuple[Owner, Pacer], float] = {}  # of the calls that were wanted lately
 
     def __len__(self) -> int:
         return len(self._limits) + len(self._pacers) + len(self._pauses)
@@ -94,22 +100,21 @@ class StatedLimits:
             self._keep(self._pauses, owner, _Pause(now, now + min(retry, _LONGEST_PAUSE), scope, everywhere))
         self._read(owner, scope, found, sent, now)
 
-    def governing(self, wanted: int, now: float) -> tuple[Owner, Standing] | None:
-        """The tightest limit that nearly all calls count against. `wanted` counts them since last time."""
+    def in_use(self, wanted: int, now: float) -> list[LimitInUse]:
+        """The limits that a fair part of the calls count against. `wanted` counts them since last time."""
         if wanted:
-            shares, weight = self._shares, 1 - _DEMAND_KEEP if self._shares else 1.0
-            self._shares = {
-                key: share
-                for key in {*shares, *self._demand}
-                if (share := shares.get(key, 0.0) * (1 - weight) + weight * self._demand[key] / wanted) > 0.01
-            }
+            known, weight = self._parts, _DEMAND_WEIGHT if self._parts else 1.0
+            self._parts = {}
+            for key in {*known, *self._demand}:
+                part = known.get(key, 0.0) * (1 - weight) + weight * self._demand[key] / wanted
+                if part > _FAIR_PART * weight:
+                    self._parts[key] = part
             self._demand.clear()
-        found = [
-            (owner, pacer.standing(now))
-            for (owner, pacer), share in self._shares.items()
-            if share >= _GOVERNING
+        return [
+            LimitInUse(owner, pacer.standing(now), part)
+            for (owner, pacer), part in self._parts.items()
+            if part > _FAIR_PART
         ]
-        return min(found, key=lambda each: each[1].allowed, default=None)
 
     def _read(self, owner: Owner, scope: Hashable, found: list[Reading], sent: float, now: float) -> bool:
         pacers = []
