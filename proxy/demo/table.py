@@ -67,7 +67,8 @@ def _rows(routes: Routes, store: Store, traffic: Traffic) -> Iterator[str]:
     calls, refused = sum(metered.stats.upstream), metered.stats.failures.total()
     yield ""
     yield _kind_row(METERED, metered, store, traffic)
-    yield f"Its quota of {QUOTA_CALLS} calls in {QUOTA_SECONDS}s is too small for the budget: {refused} of {calls:,} refused."
+    quota = f"{QUOTA_CALLS} calls in {QUOTA_SECONDS}s"
+    yield f"Its quota, {quota}, is too small for the budget. Refused: {refused} of {calls:,}."
 
 
 def _notes(routes: Routes, store: Store, traffic: Traffic) -> Iterator[str]:

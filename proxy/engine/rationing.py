@@ -51,7 +51,7 @@ class QuotaSpent(UpstreamError):
 class QuotaReport:
     standing: Standing
     binds: bool  # the quota, and not the budget, decides how fresh answers are
-    # The calls a second, from this instance, that would hold every budget. None if many are under other limits.
+    # The calls a second, from this instance, that would hold every budget. None if it governs only some.
     needed: float | None
 
 

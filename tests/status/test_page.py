@@ -20,6 +20,7 @@ OFFLINE = [
     "--disable-quic",
 ]
 MARKUP = "<img/src=x/onerror=alert(1)>"
+IN_A_PATH = f"/{MARKUP[:-1]}"  # between both brackets, it would be a placeholder
 expect.set_options(timeout=30_000)
 
 
@@ -103,12 +104,12 @@ async def test_it_follows_a_proxy_from_its_first_request_to_its_end(page, start,
 
 async def test_markup_stays_text_and_copied_advice_works(page, start, origin, clock):
     origin.handler = lambda seen: answer(json.dumps({MARKUP: seen.number}), content_type="application/json")
-    proxy = await start(routes=[{"path": f"/{MARKUP}"}])
+    proxy = await start(routes=[{"path": IN_A_PATH}])
     for _ in range(8):
         await proxy.get("/feed")
         clock.advance(3600)
     await visit(page, proxy)
-    await expect(page.locator("summary code")).to_have_text(["/feed", f"/{MARKUP}"])
+    await expect(page.locator("summary code")).to_have_text(["/feed", IN_A_PATH])
     await expect(page.locator("#advice .card p")).to_contain_text(MARKUP)
     await page.fill("[name=url]", "/feed")
     await page.fill("[name=headers]", "X-&amp: 1")
