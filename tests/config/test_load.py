@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import jsonschema
@@ -104,3 +105,11 @@ def test_the_schema_accepts_the_examples_and_the_defaults_and_refuses_mistakes()
         validator.validate(yaml.safe_load(text))
     for wrong in ({"budgit": "5%"}, {"budget": 5}, {"mode": "x"}, {"routes": [{}]}, {"max_ttl": "soon"}):
         assert not validator.is_valid(wrong)
+
+
+def test_the_manuals_examples_load_without_a_warning(read, caplog):
+    manual = (EXAMPLES[0].parents[1] / "docs/configuration.md").read_text()
+    examples = re.findall(r"```yaml\n(.*?)```", manual, re.DOTALL)
+    for text in examples:
+        read(text, environ={"API_KEY": "key"})
+    assert examples and not caplog.records
