@@ -58,7 +58,7 @@ class App:
         self.access_log = AccessLog(settings.access_log, self.clock) if settings.access_log else None
         handlers = Handlers(cache.engine, cache.routes, self.access_log, cache.upstream.url.base)
         taker = Lane(handlers, cache.hits, cache.store.memory, self.clock) if settings.hit_lane else handlers
-        self.listener = Listener(taker.take, settings, cache.stats, self.clock.now)
+        self.listener = Listener(taker.take, settings, cache.stats, cache.buffers, self.clock.now)
         self._chores = Tasks()
         self._stack = AsyncExitStack()
 

@@ -2,9 +2,9 @@
 
 import random
 
+from proxy.buffers import BufferBudget
 from proxy.clock import Clock
 from proxy.config import Settings
-from proxy.engine.bodies import BufferBudget
 from proxy.engine.content import Content
 from proxy.engine.download import Downloader
 from proxy.engine.engine import Engine
@@ -37,11 +37,11 @@ class Cache:
         self.stats = stats = ProcessStats()
         self.tasks = Tasks()
         self.upstream = Upstream(settings)
-        self.store = store = Store(settings, clock, stats, on_evict=learning.stop_serving)
+        self.buffers = BufferBudget(settings.memory, settings.max_entry_size)
+        self.store = store = Store(settings, clock, stats, self.buffers, on_evict=learning.stop_serving)
         scarcity = Scarcity()
         self.routes = routes = Routes(settings, store.route_states, scarcity, clock, rng)
         self.rationing = Rationing(settings, store, scarcity, stats, clock)
-        self.buffers = BufferBudget(settings.memory, settings.max_entry_size)
         self.hit_for_miss = HitForMiss()
         content = Content()
         shadow = Shadow(routes, content, store.coherence, self.buffers, clock, settings.memory)

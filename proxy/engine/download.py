@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import replace
 
-from proxy.engine.bodies import BodyCollector, BufferBudget
+from proxy.buffers import SMALL, BufferBudget
+from proxy.engine.bodies import BodyCollector
 from proxy.engine.leader import Leader
 from proxy.engine.outcomes import Streaming
 from proxy.engine.response import UpstreamResponse
@@ -15,18 +16,20 @@ _WAITER_PATIENCE = 2.0  # with a body of no stated length, which may be endless
 
 class Downloader:
     def __init__(self, budget: BufferBudget, flight_timeout: float) -> None:
-        self._budget, self._flight_timeout = budget, flight_timeout
+        self.budget, self._flight_timeout = budget, flight_timeout
 
     async def complete(
         self, response: UpstreamResponse, leader: Leader, may_be_endless: Callable[[], None]
     ) -> bool:
         """Make `response.body` whole. If it does not fit, the response stays a stream, and this is False."""
         stated_length = int(response.fields.get(b"content-length", 0))
-        if max(stated_length, len(response.body)) > self._budget.largest:
+        if max(stated_length, len(response.body)) > self.budget.largest:
             return False
         if response.rest is None:
             return True
-        collector = BodyCollector(response.body, response.rest, self._budget)
+        if stated_length > max(SMALL, self.budget.left):
+            return False
+        collector = BodyCollector(response.body, response.rest, self.budget, stated_length)
         response.body, response.rest = b"", None
 
         def stream_to_leader() -> None:

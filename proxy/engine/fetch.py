@@ -40,7 +40,7 @@ from proxy.metrics import Cause
 from proxy.rules.documents import says_json
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
-from proxy.rules.storing import FAILURES, judge
+from proxy.rules.storing import FAILURES, Terms, judge
 from proxy.store.cached import CachedEntry
 from proxy.store.lock import FetchLock
 from proxy.store.shared import LOCK_SECONDS
@@ -219,12 +219,7 @@ class _Fetch:
 
     async def _take(self, answer: Answer) -> Ending:
         """Store the answer if that is allowed."""
-        fetcher, transaction, request, response = (
-            self._fetcher,
-            self._transaction,
-            self._request,
-            answer.response,
-        )
+        fetcher, request, response = self._fetcher, self._request, answer.response
         if response.status >= 400 and is_refusal(response.status, response.fields):
             return ErrorResponse(response, limit_of=fetcher.gateway.rationing.owner(request))
         terms = judge(request, response.status, response.fields, fetcher.clock.wall())
@@ -236,7 +231,15 @@ class _Fetch:
             return self._refuse(answer, Reason.NO_LENGTH)
         if not await fetcher.downloader.complete(response, self._leader, self._give_up_on_body):
             return self._refuse(answer, Reason.TOO_LARGE)
-        if refusal := await fetcher.content.refusal(request, response):
+        fetcher.downloader.budget.hold(response.body)  # it may wait its turn for the parser, or for Redis
+        try:
+            return await self._keep(answer, terms)
+        finally:
+            fetcher.downloader.budget.let_go(response.body)
+
+    async def _keep(self, answer: Answer, terms: Terms) -> Ending:
+        fetcher, transaction, request = self._fetcher, self._transaction, self._request
+        if refusal := await fetcher.content.refusal(request, answer.response):
             return self._refuse(answer, refusal)
         version = await fetcher.content.version(transaction, answer, fetcher.store.find_own(request))
         return await fetcher.writer.store(

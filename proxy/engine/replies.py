@@ -19,7 +19,7 @@ from proxy.store.entry import Entry
 class Reply:
     status: int
     head: bytes  # all but the connection's own lines and the blank one
-    body: bytes = b""
+    body: bytes | memoryview = b""
     rest: Stream | None = None
     sized: bool = True  # False: the head states no length, so the connection must frame the body
     result: Result = Result.BYPASS
@@ -137,4 +137,6 @@ def _partial(entry: Entry, headers: Headers, part: range, age: bytes, note: str)
     lines = serialise(without(headers, (b"content-range", b"content-md5", b"content-digest"))) + age
     lines += b"Content-Range: bytes %d-%d/%d\r\n" % (part.start, part.stop - 1, len(entry.body))
     lines += b"Content-Length: %d\r\n" % len(part)
-    return Reply(206, head_of(206, b"Partial Content", lines, note), entry.body[part.start : part.stop])
+    return Reply(
+        206, head_of(206, b"Partial Content", lines, note), memoryview(entry.body)[part.start : part.stop]
+    )

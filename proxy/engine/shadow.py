@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from proxy.advice.advisor import LARGEST_COMPARED, Miss
+from proxy.buffers import BufferBudget
 from proxy.clock import Clock
-from proxy.engine.bodies import BufferBudget
 from proxy.engine.content import Content
 from proxy.engine.replies import Reply
 from proxy.engine.response import Stream, UpstreamResponse

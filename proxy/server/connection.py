@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, cast
 
+from proxy.buffers import BufferBudget
 from proxy.config import Settings
 from proxy.engine import replies
 from proxy.metrics import ProcessStats
@@ -47,6 +48,7 @@ class Context:
 
     settings: Settings
     stats: ProcessStats
+    buffers: BufferBudget
     now: Callable[[], float]
     take: Callable[["Connection", bytes], None]  # a head, to be met with `answer` or `begin`
     opened: Callable[["Connection"], None]
@@ -75,6 +77,7 @@ class Connection(asyncio.Protocol):
         self._handler: asyncio.Task[None] | None = None
         self._outlives_client = False  # the handler does
         self._paused = self._hung_up = self._lost = False
+        self._held = b""
         self._unsent, self._moved_at, self._writes = 0, 0.0, 0
 
     @property
@@ -178,7 +181,7 @@ class Connection(asyncio.Protocol):
         if len(body) <= _ONE_WRITE:
             self.socket.write(head + body)
         else:
-            self.socket.writelines((head, body))
+            self._write_large(head, body)
 
     def begin(self, handler: Coroutine[Any, Any, None]) -> None:
         """The handler must end with `finish`."""
@@ -189,14 +192,25 @@ class Connection(asyncio.Protocol):
         """The handler is not to be cancelled if the client leaves."""
         self._outlives_client = True
 
-    def write(self, head: bytes, body: bytes = b"") -> None:
+    def write(self, head: bytes, body: bytes | memoryview = b"") -> None:
         if self.socket.is_closing():
             raise ConnectionResetError
         self._writes += 1
         if len(body) <= _ONE_WRITE:
             self.socket.write(head + body)
         else:
-            self.socket.writelines((head, body))
+            self._write_large(head, body)
+
+    def _write_large(self, head: bytes, body: bytes | memoryview) -> None:
+        self.socket.writelines((head, body))
+        if self.writable is not None:  # the transport keeps it until the client has caught up
+            self._let_go()
+            self._held = cast(bytes, body.obj) if isinstance(body, memoryview) else body
+            self.context.buffers.hold(self._held)
+
+    def _let_go(self) -> None:
+        self.context.buffers.let_go(self._held)
+        self._held = b""
 
     def finish(self, keep_alive: bool) -> None:
         self._handler = None
@@ -222,6 +236,7 @@ class Connection(asyncio.Protocol):
     def resume_writing(self) -> None:
         settle(self.writable, None)
         self.writable, self._unsent = None, 0
+        self._let_go()
         if self.unread or self._hung_up:  # not from here, which may be within a write
             asyncio.get_running_loop().call_soon(self._resume)
 
@@ -292,6 +307,7 @@ class Connection(asyncio.Protocol):
         body, self.body = self.body, None
         if self.binding is not None:
             self.binding.end()
+        self._let_go()
         settle(self.writable, None)
         if self._handler is None:
             if body is not None:  # an upload that went on after its answer

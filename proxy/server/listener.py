@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
+from proxy.buffers import BufferBudget
 from proxy.config import Settings
 from proxy.metrics import ProcessStats
 from proxy.rules.reasons import Reason
@@ -17,13 +18,14 @@ class Listener:
         take: Callable[[Connection, bytes], None],
         settings: Settings,
         stats: ProcessStats,
+        buffers: BufferBudget,
         now: Callable[[], float],
     ) -> None:
         """`take` is given each request's head."""
         self.connections: set[Connection] = set()
         self._refused: dict[Connection, None] = {}  # oldest first
         self._most, self._now = settings.max_connections, now
-        self._context = Context(settings, stats, now, take, self._opened, self._closed)
+        self._context = Context(settings, stats, buffers, now, take, self._opened, self._closed)
         self._draining = False
         self._emptied = asyncio.Event()
 

@@ -16,7 +16,7 @@ from proxy.store.cached import CachedEntry
 from proxy.store.entry import encode
 from proxy.store.events import Kind
 from proxy.store.shared import Claim, KeyState, Query, SharedTier
-from proxy.threads import sized
+from proxy.threads import LARGE, sized
 
 
 class _State(Enum):
@@ -73,6 +73,16 @@ class FetchLock:
             return
         # Counted from when Redis's answer arrived, `began` can err only on the early side.
         cached.shared_as(self._claim.now + int(1e6 * (cached.sent - self._claimed_at)))
-        data = await sized(len(cached.entry.body), encode, cached.entry, cached.key)
-        self._shared.store(self._claim, cached, data)
+        if len(cached.entry.body) <= LARGE:
+            self._shared.store(self._claim, cached, encode(cached.entry, cached.key))
+            self._state = _State.NONE
+            return
+        turn = self._shared.large_turn
+        await turn.acquire()
+        try:
+            data = await sized(len(cached.entry.body), encode, cached.entry, cached.key)
+        except BaseException:
+            turn.release()
+            raise
+        self._shared.store(self._claim, cached, data).add_done_callback(lambda _: turn.release())
         self._state = _State.NONE

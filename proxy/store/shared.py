@@ -7,6 +7,7 @@ from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
+from proxy.buffers import BufferBudget
 from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.rules.keys import Selector
@@ -20,6 +21,7 @@ from proxy.threads import LARGE
 LOCK_SECONDS = 2.0
 _LOCK_MS = int(1000 * LOCK_SECONDS)
 _KEY_OVERHEAD = 1300  # about what Redis spends on an entry beside its data
+_LARGE_AT_ONCE = 2
 _NO_ENTRY = -1  # as a `began`
 
 
@@ -55,7 +57,12 @@ class Claim(NamedTuple):
 
 
 class SharedTier:
-    def __init__(self, link: Link, capacity: Capacity, settings: Settings, clock: Clock) -> None:
+    def __init__(
+        self, link: Link, capacity: Capacity, buffers: BufferBudget, settings: Settings, clock: Clock
+    ) -> None:
+        self._buffers = buffers
+        # On its way to or from Redis an entry exists several times over, so large ones take turns.
+        self.large_turn = asyncio.Semaphore(_LARGE_AT_ONCE)
         self._link, self._capacity, self._clock = link, capacity, clock
         self._most_variants = settings.max_variants
         self._generation_ms = int(2000 * settings.upstream_timeout) + 1  # it must outlast a fetch
@@ -78,9 +85,13 @@ class SharedTier:
         keys = self._keys(resource, key)
         self._unfreed[token] = resource, key
         reply = await self._link.call(scripts.CLAIM, *keys, *arguments, LARGE)
-        if reply == [b"large"]:  # it may take long to arrive, so the heartbeat judges Redis's health
-            self._link.hurry()
-            reply = await self._link.call(scripts.CLAIM, *keys, *arguments, slow=True)
+        if reply == [b"large"]:
+            async with self.large_turn:
+                if self._buffers.left <= 0:  # the upstream can stream it, which Redis cannot
+                    self._unfreed.pop(token, None)
+                    return None
+                self._link.hurry()  # it may take long to arrive, so the heartbeat judges Redis's health
+                reply = await self._link.call(scripts.CLAIM, *keys, *arguments, slow=True)
         if reply is None:
             return None
         if reply[0] != KeyState.LOCKED.value:
@@ -123,8 +134,8 @@ class SharedTier:
             )
         await asyncio.gather(*calls)
 
-    def store(self, claim: Claim, cached: CachedEntry, data: bytes) -> None:
-        """Frees the lock too. Nobody waits for this; if Redis refuses the entry, it is doubted here."""
+    def store(self, claim: Claim, cached: CachedEntry, data: bytes) -> "asyncio.Future[Any]":
+        """Frees the lock too. Nobody need wait for this; if Redis refuses the entry, it is doubted here."""
 
         def stored(future: "asyncio.Future[Any]") -> None:
             self._freed(claim.token, future)
@@ -141,12 +152,14 @@ class SharedTier:
         announce = link.members.live > 1 or not entry.first
         numbers = (cached.began, fresh_for, self._lease(cached), size, self._most_variants, announce)
         self._capacity.make_room(entry_key, cached.began, size)
-        link.call(
+        reply = link.call(
             scripts.STORE,
             *(head, entry_key, lock, index, claim.token, claim.generation, entry.terms.selector.pack()),
             *(link.channel, message, data, b"%d %d %d %d %d %d" % numbers),
             slow=len(data) > LARGE,
-        ).add_done_callback(stored)
+        )
+        reply.add_done_callback(stored)
+        return reply
 
     def renew(self, cached: CachedEntry) -> None:
         head, entry, _ = self._keys(cached.resource, cached.key)

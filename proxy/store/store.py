@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from proxy.buffers import BufferBudget
 from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.metrics import ProcessStats
@@ -23,12 +24,17 @@ from proxy.store.watch import Watch
 
 class Store:
     def __init__(
-        self, settings: Settings, clock: Clock, stats: ProcessStats, on_evict: Callable[[CachedEntry], None]
+        self,
+        settings: Settings,
+        clock: Clock,
+        stats: ProcessStats,
+        buffers: BufferBudget,
+        on_evict: Callable[[CachedEntry], None],
     ) -> None:
         self.memory = MemoryTier(settings.memory, settings.max_variants, stats, on_evict)
         self.link = Link(settings, clock)
         self.capacity = Capacity(self.link, settings, clock)
-        self.shared = SharedTier(self.link, self.capacity, settings, clock)
+        self.shared = SharedTier(self.link, self.capacity, buffers, settings, clock)
         self.route_states = RouteStates(self.link)
         self.coherence = Coherence(self.memory, self.link, settings.offline_ttl, clock, stats)
         self.purges = Purges(self.coherence, self.link, self.shared, clock, stats)

@@ -19,7 +19,7 @@ from proxy.upstream.tls import TlsSession
 
 Interim = Callable[[int, bytes, Headers], None]
 
-_HIGH_WATER = 256 * 1024
+_HIGH_WATER = 64 * 1024
 _CONTINUE_SECONDS = 1.0  # then the body is sent all the same, as curl does
 
 
@@ -91,8 +91,6 @@ class Exchange:
     def take(self) -> bytes:
         """Whatever has arrived of the body."""
         data = b"".join(self._parts)
-        if self._buffered > _HIGH_WATER and self.connection.exchange is self:
-            self.connection.resume()
         self._parts, self._buffered = [], 0
         return data
 
@@ -112,6 +110,7 @@ class Exchange:
                 raise self._error or UpstreamError(self._failure)
             finally:
                 self._error = None
+        self.connection.resume()  # only now, so that a slow client's stream is buffered once and not twice
         self._waiter = self.connection.loop.create_future()
         if self.timeout:
             self.connection.expect_within(self.timeout)

@@ -193,3 +193,30 @@ async def test_hostile_bodies_are_compared_as_raw_bytes(start, origin, clock, ki
         await proxy.settled()
         clock.advance(10)
     assert await proxy.metric("observations_total", changed="false") == 1
+
+
+@pytest.mark.parametrize("stored_first", [False, True], ids=["misses", "hits"])
+async def test_bodies_that_are_read_slowly_are_counted_and_further_ones_streamed(
+    start, stored_in, origin, stored_first
+):
+    proxy, body = await start(memory="32MiB", max_entry_size="16MiB", **stored_in), os.urandom(14 * 2**20)
+    origin.says(body, cache_control="max-age=60")
+    buffers, slow = proxy.cache.buffers, [await proxy.connect() for _ in range(2)]
+    for number, client in enumerate(slow):
+        if stored_first:
+            await proxy.get(f"/{number}")
+        client.send(request_bytes("GET", f"/{number}"))
+        await client.head()
+        await proxy.settled()
+    assert buffers.left == 4 * 2**20
+    got = await proxy.get("/further")
+    assert (got.body == body, got.note) == (True, "fwd=uri-miss; detail=too-large")
+
+    slow[0].close()
+    assert b"".join([part async for part in parts(slow[1])]) == body
+    await until(lambda: buffers.left == 32 * 2**20)
+
+
+async def parts(client):
+    while part := await client.part():
+        yield part
