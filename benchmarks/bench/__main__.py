@@ -1,11 +1,11 @@
-"""Measures bestby beside nginx, Varnish and a minimal aiohttp proxy. A wrong response fails the run."""
+"""Measures bestby beside nginx and Varnish. A wrong response fails the run."""
 
 import argparse
 import os
 import time
 from pathlib import Path
 
-from benchmarks.bench import latency, memory, throughput
+from benchmarks.bench import in_flight, latency, memory, throughput
 from benchmarks.bench.rig import PROXIES, Options
 from benchmarks.support import command
 from benchmarks.support.command import Failure, output_file, positive, progress, selection
@@ -18,6 +18,7 @@ SCENARIOS = {
     **dict.fromkeys(latency.SCENARIOS, latency.run),
     "idle": memory.idle,
     **dict.fromkeys(memory.FILLS, memory.full),
+    **dict.fromkeys(in_flight.SCENARIOS, in_flight.run),
 }
 
 

@@ -34,7 +34,7 @@ def _large_misses(rate: int, seconds: int) -> list[Call]:
 async def run(name: str, options: Options, report: Report) -> None:
     large_rate, hits = SCENARIOS[name], _hits(options)
     async with new_rig(options) as rig:
-        proxies = [await rig.proxy(each) for each in options.proxies if each != "aiohttp"]
+        proxies = [await rig.proxy(each) for each in options.proxies]
         for proxy in proxies:
             await Load(rig, proxy, _WORKLOAD).warm_up()
         results: dict[str, list[dict[str, float]]] = {proxy.name: [] for proxy in proxies}
@@ -59,3 +59,6 @@ async def run(name: str, options: Options, report: Report) -> None:
         for proxy, rounds in results.items()
     ]
     table(name, ["Proxy", *_SHARES], rows, note)
+    if large_rate and {"bestby", "nginx"} <= results.keys():
+        ours, theirs = (median(each["p99"] for each in results[proxy]) for proxy in ("bestby", "nginx"))
+        report.target(f"{name}: bestby's p99 ≤ 3 × nginx's", f"{ours / theirs:.1f}", ours <= 3 * theirs)

@@ -37,8 +37,8 @@ class Load:
         self._order = workload.order()
         folder = rig.lab.folder()
         self._files = folder / "requests", folder / "order"
-        self._files[0].write_bytes(b"".join(workload.template(k) + b"\0" for k in range(workload.keys or 1)))
-        self._files[1].write_text("".join(f"{key + 1}\n" for key in self._order))
+        self._files[0].write_bytes(b"".join(template + b"\0" for template in workload.templates()))
+        self._files[1].write_text("".join(f"{key + 1}\n" for key in workload.schedule()))
 
     async def _check(self, client: Client, key: int, serial: int) -> None:
         path, message, body = self.workload.exchange(key, serial)
@@ -66,7 +66,7 @@ class Load:
         keys = range(workload.keys) if workload.cached and workload.keys > 1 else self._order[:1] * 100
         await self.checked_pass(keys)
         await self.checked_pass(keys[:_LARGE_RECHECKED] if workload.size == "large" else keys)
-        learning = workload.cached and workload.kind == "learned" and self.proxy.bestby is not None
+        learning = workload.cached and workload.kind != "stated" and self.proxy.bestby is not None
         for _ in range(longest if learning else 0):
             if (await self.measure(1)).upstream_calls < _WARM_ENOUGH:
                 break
@@ -90,7 +90,7 @@ class Load:
 
         await together(finish(), self._sample(wrk))
         totals: dict[str, float] = json.loads(wrk.log.read_text().splitlines()[-1])
-        short = totals["bytes"] < totals["requests"] * SIZES[self.workload.size]
+        short = totals["bytes"] < totals["requests"] * SIZES[self.workload.size] * self.workload.whole_share
         if totals["bad_statuses"] or totals["socket_errors"] or short or not totals["requests"]:
             raise Failure(f"{self.proxy.name} failed under load: {totals}")
         return totals

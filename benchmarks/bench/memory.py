@@ -9,7 +9,7 @@ from benchmarks.bench.rig import DEFAULT_ROOM, Options, Proxy, new_rig
 from benchmarks.bench.workloads import SIZES, Workload
 from benchmarks.support.client import request, send_once
 from benchmarks.support.command import Failure
-from benchmarks.support.report import MIB, Report, table
+from benchmarks.support.report import KIB, MIB, Report, table
 
 FILLS = {"memory-tiny": "tiny", "memory-1k": "small", "memory-100k": "large"}
 _MOST_KEYS = 10**6
@@ -75,3 +75,6 @@ async def full(name: str, options: Options, report: Report) -> None:
     note = f"A full tier of {DEFAULT_ROOM // MIB} MiB. Counted is `bestby_memory_bytes` per entry."
     table(name, columns, [row], note)
     report.target(f"{name}: RSS growth ≤ 1.25 × the tier's size", f"{ratio:.2f}", ratio <= 1.25)
+    if size <= KIB:  # the allocator's waste beside large bodies is no part of an entry
+        beside = growth / entries - size
+        report.target(f"{name}: an entry ≤ 2 KB beside its body", f"{beside:,.0f} B", beside <= 2000)

@@ -8,7 +8,7 @@ import resource
 from functools import cache
 from pathlib import Path
 
-from benchmarks.bench.workloads import KINDS, SIZES, Workload, body_of
+from benchmarks.bench.workloads import ETAG, KINDS, SIZES, Workload, body_of
 from benchmarks.support.client import request, send_once
 from benchmarks.support.processes import HOST, Lab, Process, free_port, tool
 
@@ -38,6 +38,7 @@ _CACHE = """
     upstream api {{ server {upstream}; keepalive 128; keepalive_requests 1000000000; }}
     server {{
         listen {listen} backlog=4096;
+        access_log {log};
         proxy_http_version 1.1;
         proxy_set_header Connection "";
         proxy_cache main;
@@ -58,10 +59,16 @@ def _nginx(lab: Lab, name: str, folder: Path, http: str, core: int | None) -> Pr
     return lab.process(name, [tool("nginx"), "-p", folder, "-c", "nginx.conf", "-e", "stderr"], core)
 
 
-def caching_nginx(lab: Lab, port: int, upstream_port: int, room: int, core: int) -> Process:
+def caching_nginx(lab: Lab, port: int, upstream_port: int, room: int, core: int, logs: bool) -> Process:
     open_files = min(12_000, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
     upstream, listen = f"{HOST}:{upstream_port}", f"{HOST}:{port}"
-    http = _CACHE.format(room=room, open_files=open_files, upstream=upstream, listen=listen)
+    http = _CACHE.format(
+        room=room,
+        open_files=open_files,
+        upstream=upstream,
+        listen=listen,
+        log="access.log" if logs else "off",
+    )
     return _nginx(lab, "nginx", lab.folder(), http, core)
 
 
@@ -81,8 +88,8 @@ def _location(kind: str, size: str) -> str:
     path = Workload(kind, size).path(0)
     blocks, rest = divmod(SIZES[size] - len(body_of(path, 0)), _BLOCK)
     body = '{"path":"$uri","pad":"' + "${block}" * blocks + "x" * rest + '"}'
-    lifetime = "add_header Cache-Control max-age=3600;" if kind == "stated" else ""
-    return f"location /{kind}/{size}/ {{ {lifetime} return 200 '{body}'; }}"
+    headers = {"stated": "add_header Cache-Control max-age=3600;", "tagged": f"add_header ETag '{ETAG}';"}
+    return f"location /{kind}/{size}/ {{ {headers.get(kind, '')} return 200 '{body}'; }}"
 
 
 class Upstream:
@@ -91,6 +98,7 @@ class Upstream:
     def __init__(self, lab: Lab) -> None:
         self.port, folder = free_port(), lab.folder()
         (folder / "document").write_bytes(document()[0])
+        self._listing = folder / "listing"
         locations = "\n".join(_location(kind, size) for kind in KINDS for size in SIZES)
         http = f"""
             geo $block {{ default {"x" * _BLOCK}; }}
@@ -98,10 +106,18 @@ class Upstream:
                 listen {HOST}:{self.port} backlog=4096;
                 {locations}
                 location /documents/ {{ root .; try_files /document =404; add_header Content-Encoding gzip; }}
+                location /listings/ {{
+                    root .; try_files /listing =404; etag off; if_modified_since off; expires 1h;
+                }}
                 location = /status {{ stub_status; }}
             }}"""
         self.process = _nginx(lab, "the upstream", folder, http, None)
         self._own_calls = 0
+
+    def publish(self, body: bytes) -> None:
+        """From now on, this is the answer to every path under /listings/."""
+        self._listing.with_suffix(".new").write_bytes(body)
+        self._listing.with_suffix(".new").replace(self._listing)
 
     async def start(self) -> None:
         self.process.start()

@@ -1,6 +1,5 @@
 """The servers of one scenario. Proxies run on one core; the load, Redis and the upstream on another."""
 
-import sys
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from benchmarks.support.processes import HOST, ROOT, Lab, Process, free_port, to
 from benchmarks.support.redis_server import RedisServer
 from benchmarks.support.report import MIB
 
-PROXIES = ("bestby", "nginx", "varnish", "aiohttp")
+PROXIES = ("bestby", "nginx", "varnish")
 DEFAULT_ROOM = 128 * MIB  # bestby's default memory tier
 
 _VCL = """vcl 4.1;
@@ -58,22 +57,24 @@ class Rig:
         settings: Mapping[str, object] | None = None,
         checkout: Path = ROOT,
     ) -> Proxy:
-        """Starts one of PROXIES with `room` bytes of cache. The rest is for bestby."""
+        """Starts one of PROXIES with `room` bytes of cache. The rest is for bestby.
+
+        If `settings` has an `access_log`, nginx writes one too.
+        """
+        logs = bool(settings and settings.get("access_log"))
         if name == "bestby":
             roomy = {} if room == DEFAULT_ROOM else {"memory": room, "redis_capacity": 2 * room}
-            bestby = self.bestby({**roomy, **(settings or {})}, checkout)
+            log = {"access_log": str(self.lab.folder() / "access.log")} if logs else {}
+            bestby = self.bestby({**roomy, **(settings or {}), **log}, checkout)
             await bestby.start()
             if not (await bestby.metrics()).total("redis_up"):
                 raise bestby.process.failure("did not reach Redis")
             return Proxy(name, bestby.port, bestby.process, bestby)
         port = free_port()
         if name == "nginx":
-            process = caching_nginx(self.lab, port, self.upstream.port, room, self._core)
-        elif name == "varnish":
-            process = self._varnish(port, room)
+            process = caching_nginx(self.lab, port, self.upstream.port, room, self._core, logs)
         else:
-            command = [sys.executable, "-m", "benchmarks.bench.plain_proxy", port, self.upstream.port]
-            process = self.lab.process(name, command, self._core)
+            process = self._varnish(port, room)
         process.start()
         await process.listening(port)
         return Proxy(name, port, process)

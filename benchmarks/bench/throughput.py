@@ -1,18 +1,17 @@
 """Requests a second. A scenario's contenders all run at once, and take turns under load."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median
 
 from benchmarks.bench.load import CONNECTIONS, Load, Round
-from benchmarks.bench.rig import DEFAULT_ROOM, PROXIES, Options, new_rig
-from benchmarks.bench.workloads import ZIPF_EXPONENT, Workload
+from benchmarks.bench.rig import DEFAULT_ROOM, PROXIES, Options, Rig, new_rig
+from benchmarks.bench.workloads import ZIPF_EXPONENT, Mix, Workload
 from benchmarks.support.command import progress
 from benchmarks.support.processes import ROOT
 from benchmarks.support.report import MIB, Report, table
 
-_CACHES = ("bestby", "nginx", "varnish")
 _KEYS = 10_000
 
 
@@ -32,20 +31,20 @@ class Scenario:
     room: int = DEFAULT_ROOM
     # A contender, another, and the least ratio of their rates.
     targets: tuple[tuple[str, str, float], ...] = ()
+    cold_seconds: int = 0  # if set, each round is the first seconds of a new proxy
 
 
-def _hits(workload: Workload, **variants: Mapping[str, object]) -> Scenario:
-    contenders = [Contender(name, name, workload) for name in _CACHES]
-    for name, settings in variants.items():
-        contenders.append(Contender(f"bestby, {name.replace('_', ' ')}", "bestby", workload, settings))
+def _beside_peers(workload: Workload, of_nginx: float | None, of_varnish: float | None = None) -> Scenario:
+    """The numbers are the least that bestby's rate is to be of theirs."""
     room = 1536 * MIB if workload.size == "large" and workload.keys > 1 else DEFAULT_ROOM
-    targets = (("bestby", "nginx", 0.7), ("bestby", "varnish", 1.0)) if workload.size == "small" else ()
-    return Scenario(contenders, "nginx", room, targets)
+    wanted = {"nginx": of_nginx, "varnish": of_varnish}
+    targets = tuple(("bestby", peer, least) for peer, least in wanted.items() if least)
+    return Scenario([Contender(name, name, workload) for name in PROXIES], "nginx", room, targets)
 
 
-def _forwarding(workload: Workload, least: float) -> Scenario:
-    contenders = [Contender(name, name, workload) for name in PROXIES]
-    return Scenario(contenders, "aiohttp", targets=(("bestby", "aiohttp", least),))
+def _beside_nginx(workload: Workload, least: float | None, **settings: object) -> Scenario:
+    contenders = [Contender(name, name, workload, settings) for name in ("bestby", "nginx")]
+    return Scenario(contenders, "nginx", targets=(("bestby", "nginx", least),) if least else ())
 
 
 def _tenfold(workload: Workload, what: str, few: int, room: int = DEFAULT_ROOM) -> Scenario:
@@ -59,18 +58,21 @@ def _tenfold(workload: Workload, what: str, few: int, room: int = DEFAULT_ROOM) 
 
 
 SCENARIOS = {
-    "hit-1k-one-stated": _hits(Workload(), no_hit_lane={"hit_lane": False}),
-    "hit-1k-one-learned": _hits(Workload("learned")),
-    "hit-1k-zipf-stated": _hits(Workload(keys=_KEYS), from_Redis={"memory": "1KiB"}),
-    "hit-1k-zipf-learned": _hits(Workload("learned", keys=_KEYS)),
-    "hit-1k-traced-learned": _hits(Workload("learned", traced=True)),
-    "hit-100k-one-stated": _hits(Workload(size="large")),
-    "hit-100k-one-learned": _hits(Workload("learned", "large")),
-    "hit-100k-zipf-stated": _hits(Workload(size="large", keys=_KEYS)),
-    "hit-100k-zipf-learned": _hits(Workload("learned", "large", _KEYS)),
-    "miss": _forwarding(Workload(keys=0), 0.5),
-    "pass-get": _forwarding(Workload("bypass"), 0.8),
-    "pass-post": _forwarding(Workload("learned", keys=_KEYS, method="POST"), 0.8),
+    "hit-1k-one-stated": _beside_peers(Workload(), 1, 1),
+    "hit-1k-one-learned": _beside_peers(Workload("learned"), 1, 1),
+    "hit-1k-zipf-stated": _beside_peers(Workload(keys=_KEYS), 1, 1),
+    "hit-1k-zipf-learned": _beside_peers(Workload("learned", keys=_KEYS), 1, 1),
+    "hit-1k-traced-learned": _beside_peers(Workload("learned", traced=True), 1, 1),
+    "hit-1k-logged": _beside_nginx(Workload(keys=_KEYS, traced=True), 0.5, access_log=True),
+    "hit-1k-no-lane": _beside_nginx(Workload(), None, hit_lane=False),
+    "hit-1k-redis": _beside_nginx(Workload(keys=_KEYS), 0.15, memory="1KiB"),
+    "hit-100k-one-stated": _beside_peers(Workload(size="large"), None),
+    "hit-100k-zipf-learned": _beside_peers(Workload("learned", "large", _KEYS), None),
+    "cold-start": replace(_beside_peers(Workload("learned", keys=_KEYS), 0.6), cold_seconds=15),
+    "mix": _beside_peers(Mix("tagged", keys=_KEYS, traced=True), 0.5, 1),
+    "miss": _beside_peers(Workload(keys=0), 0.5),
+    "pass-get": _beside_peers(Workload("bypass"), None),
+    "pass-post": _beside_peers(Workload("learned", keys=_KEYS, method="POST"), 0.3),
     "scale-keys": _tenfold(Workload(), "keys", 5000, 512 * MIB),
     "scale-routes": _tenfold(Workload(keys=2000), "routes", 100),
     "scale-routes-traced": _tenfold(Workload(keys=2000, traced=True), "routes", 100),
@@ -108,25 +110,39 @@ def _row(label: str, rounds: list[Round], yardstick: list[Round] | None) -> list
     ]
 
 
+def _in_turns(contenders: list[Contender], rounds: int) -> Iterator[Contender]:
+    """Each round is begun by another."""
+    for number in range(rounds):
+        first = number % len(contenders)
+        yield from contenders[first:] + contenders[:first]
+
+
+async def _load(rig: Rig, scenario: Scenario, contender: Contender) -> Load:
+    proxy = await rig.proxy(contender.proxy, scenario.room, contender.settings, contender.checkout)
+    return Load(rig, proxy, contender.workload)
+
+
 async def _race(scenario: Scenario, options: Options) -> dict[str, list[Round]]:
+    contenders = [each for each in scenario.contenders if each.proxy in options.proxies]
+    if options.against is not None:
+        contenders.append(
+            replace(scenario.contenders[0], label="bestby, other commit", checkout=options.against)
+        )
+    results: dict[str, list[Round]] = {each.label: [] for each in contenders}
+    if scenario.cold_seconds:
+        for each in _in_turns(contenders, options.rounds):
+            async with new_rig(options) as rig:
+                load = await _load(rig, scenario, each)
+                results[each.label].append(await load.measure(scenario.cold_seconds))
+        return results
+
     async with new_rig(options) as rig:
-        loads = {}
-        contenders = list(scenario.contenders)
-        if options.against is not None:
-            contenders.append(replace(contenders[0], label="bestby, other commit", checkout=options.against))
-        for each in contenders:
-            if each.proxy in options.proxies:
-                proxy = await rig.proxy(each.proxy, scenario.room, each.settings, each.checkout)
-                loads[each.label] = Load(rig, proxy, each.workload)
+        loads = {each.label: await _load(rig, scenario, each) for each in contenders}
         for load in reversed(loads.values()):  # bestby last, so that its learned TTLs are warm
             await load.warm_up(options.warm_up)
-        results: dict[str, list[Round]] = {label: [] for label in loads}
-        turns = list(loads)
-        for _ in range(options.rounds):
-            for label in turns:
-                results[label].append(await loads[label].measure(options.seconds))
-            turns = turns[1:] + turns[:1]
-        return results
+        for each in _in_turns(contenders, options.rounds):
+            results[each.label].append(await loads[each.label].measure(options.seconds))
+    return results
 
 
 async def run(name: str, options: Options, report: Report) -> None:

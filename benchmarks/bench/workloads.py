@@ -1,7 +1,7 @@
 """The requests of a scenario, and the answers that they must get."""
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 from benchmarks.support.client import Response, request
@@ -10,8 +10,9 @@ from benchmarks.support.report import KIB
 from benchmarks.support.zipf import Zipf
 
 SIZES = {"tiny": 64, "small": KIB, "large": 100 * KIB}
-# The first segment of a path: max-age=3600, no lifetime at all, and a route that every proxy passes on.
-KINDS = ("stated", "learned", "bypass")
+# The first segment of a path: max-age=3600; no lifetime at all; the same with an ETag; and a route that every
+# proxy passes on.
+KINDS = ("stated", "learned", "tagged", "bypass")
 ZIPF_EXPONENT = 1.0
 
 _BROWSER = (
@@ -30,6 +31,7 @@ _POSTED = b'{"quantity":1,"note":"%b"}' % (b"x" * 200)
 # Stands in a request for twelve digits that no other request has.
 SERIAL = "############"
 _batches = count(1)
+ETAG = '"1"'  # of every answer of the kind "tagged"
 
 
 def serials() -> range:
@@ -56,6 +58,9 @@ class Workload:
     routes: int = 1
     traced: bool = False  # a browser's headers, and a new traceparent each time
     method: str = "GET"
+    conditional: bool = False
+
+    whole_share = 1.0  # of the answers, that have a body
 
     @property
     def cached(self) -> bool:
@@ -72,6 +77,8 @@ class Workload:
         """The request for a key, with SERIAL still in it."""
         trace = f"traceparent: 00-4bf92f3577b34da6a3ce{SERIAL}-00f067aa0ba902b7-01\r\n"
         headers = _BROWSER + trace if self.traced else ""
+        if self.conditional:
+            headers += f"If-None-Match: {ETAG}\r\n"
         if self.method == "GET":
             return request(self.path(key), headers)
         return request(self.path(key), headers + "Content-Type: application/json\r\n", self.method, _POSTED)
@@ -83,9 +90,38 @@ class Workload:
         message = self.template(key).replace(SERIAL.encode(), digits.encode())
         return path, message, body_of(path, SIZES[self.size])
 
+    def templates(self) -> list[bytes]:
+        return [self.template(key) for key in range(self.keys or 1)]
+
+    def schedule(self) -> list[int]:
+        """Which of the templates are sent, in order."""
+        return self.order()
+
     def order(self) -> list[int]:
         """The keys in the order they are asked for, over and over. The same for every proxy."""
         if self.keys <= 1:
             return [0]
         zipf = Zipf(self.keys, ZIPF_EXPONENT, random.Random(0))
         return [zipf.draw() for _ in range(max(200_000, 5 * self.keys))]
+
+
+@dataclass(frozen=True)
+class Mix(Workload):
+    """90% Zipf reads, 5% conditional ones, 3% keys that are new, and 2% writes to the Zipf keys."""
+
+    whole_share = 0.94
+
+    def templates(self) -> list[bytes]:
+        reads = Workload(self.kind, self.size, self.keys, traced=self.traced)
+        kinds = (
+            reads,
+            replace(reads, conditional=True),
+            replace(reads, method="PUT"),
+            replace(reads, keys=0),
+        )
+        return [template for kind in kinds for template in kind.templates()]
+
+    def schedule(self) -> list[int]:
+        order = self.order()
+        kinds = random.Random(1).choices(range(4), weights=(90, 5, 2, 3), k=len(order))
+        return [kind * self.keys + (key if kind < 3 else 0) for kind, key in zip(kinds, order, strict=True)]

@@ -118,6 +118,10 @@ class Process:
         """Resident bytes, with those of its workers."""
         return sum(int(fields[21]) for fields in self._group()) * os.sysconf("SC_PAGE_SIZE")
 
+    def peak_rss(self) -> int:
+        """The most resident bytes that it has had."""
+        return 1024 * int(Path(f"/proc/{self.pid}/status").read_text().partition("VmHWM:")[2].split()[0])
+
     def sockets(self) -> int:
         count = 0
         for descriptor in Path(f"/proc/{self.pid}/fd").iterdir():
