@@ -3,9 +3,10 @@
 import re
 from enum import Enum, auto
 from functools import lru_cache
+from typing import NamedTuple
 
 from proxy.config import RouteSettings
-from proxy.rules.fields import NameSet
+from proxy.rules.fields import Fields, NameSet
 from proxy.rules.quota_headers import is_quota_header
 from proxy.rules.roles import HANDLED, HARMLESS, SUGGESTS_CREDENTIAL
 
@@ -52,6 +53,14 @@ _NO_SECRET = re.compile(
 )
 
 
+class Sorted(NamedTuple):
+    """A response's header names, of the kinds that sharing has to look at."""
+
+    tokens: tuple[bytes, ...]
+    own: tuple[bytes, ...]  # cookies too
+    unknown: tuple[bytes, ...]
+
+
 class Kinds(dict[bytes, Kind]):
     """Maps a lower-case header name to its kind on one route, remembering the names it has met."""
 
@@ -64,6 +73,21 @@ class Kinds(dict[bytes, Kind]):
     ) -> None:
         self._shareable, self._ignored = NameSet(shareable), NameSet(ignored)
         self._credential, self._harmless = NameSet(credential), NameSet((*HARMLESS, *harmless))
+        self._last: tuple[tuple[bytes, ...], Sorted] = (), Sorted((), (), ())
+
+    def sort(self, fields: Fields) -> Sorted:
+        """An upstream sends much the same names every time, so the last answer is kept."""
+        names = tuple(fields)
+        if names != self._last[0]:
+            kinds = [(name, self[name]) for name in names]
+            token, own, unknown = Kind.TOKEN, (Kind.OWN, Kind.COOKIE), Kind.UNKNOWN
+            found = Sorted(
+                tuple([name for name, kind in kinds if kind is token]),
+                tuple([name for name, kind in kinds if kind in own]),
+                tuple([name for name, kind in kinds if kind is unknown]),
+            )
+            self._last = names, found
+        return self._last[1]
 
     def __missing__(self, name: bytes) -> Kind:
         kind = self._judge(name)

@@ -1,7 +1,5 @@
 """Keeps what belongs to one client or one exchange from reaching another."""
 
-from collections.abc import Iterator
-
 from proxy.config import AnonymousPrivate, Credentials
 from proxy.rules import cookies
 from proxy.rules.directives import Directives
@@ -38,25 +36,24 @@ def refusal(request: Request, fields: Fields, directives: Directives) -> Reason 
 
 def tokens(request: Request, fields: Fields) -> list[bytes]:
     """The headers in which a response seems to hand out a secret."""
-    kinds, token = request.url.kinds, Kind.TOKEN
-    return [name for name in fields if kinds[name] is token and fields[name]]
+    return [name for name in request.url.kinds.sort(fields).tokens if fields[name]]
 
 
-def _echoes(request: Request, fields: Fields) -> Iterator[tuple[bytes, bytes]]:
+def _echoes(request: Request, fields: Fields) -> list[tuple[bytes, bytes]]:
     """The response headers that repeat a request header, each with the name of that one."""
-    kinds, unknown, sent = request.url.kinds, Kind.UNKNOWN, request.fields
-    for name, value in fields.items():
-        if kinds[name] is unknown and value in sent.values():
-            for source in sent:
-                is_echo = sent[source] == value and (source == name or len(value) >= _SHORTEST_ECHO)
-                if is_echo and source not in HANDLED:
-                    yield name, source
+    sent, found = request.fields, []
+    for name in request.url.kinds.sort(fields).unknown:
+        value = fields[name]
+        if len(value) >= _SHORTEST_ECHO and value in sent.values():
+            found += [(name, source) for source in sent if sent[source] == value and source not in HANDLED]
+        elif sent.get(name) == value and name not in HANDLED:
+            found.append((name, name))
+    return found
 
 
 def own_headers(request: Request, fields: Fields) -> list[bytes]:
     """The headers that only the client whose fetch it was may see."""
-    kinds, own = request.url.kinds, (Kind.OWN, Kind.COOKIE)
-    names = [name for name in fields if kinds[name] in own]
+    names = list(request.url.kinds.sort(fields).own)
     for name, source in _echoes(request, fields):
         if request.url.roles[source] in (Role.HARMLESS, Role.CREDENTIAL) or source == b"forwarded":
             names.append(name)
