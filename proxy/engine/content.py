@@ -16,7 +16,7 @@ from proxy.engine.routes import RouteState
 from proxy.engine.transaction import Transaction
 from proxy.rules import changes, conditional, graphql
 from proxy.rules.changes import Bodies
-from proxy.rules.documents import says_json
+from proxy.rules.documents import looks_like_json, says_json
 from proxy.rules.fields import Fields, index, parse, serialise
 from proxy.rules.fingerprint import canonical, fingerprint, of_bytes
 from proxy.rules.reasons import Reason
@@ -49,10 +49,12 @@ class Content:
             return Reason.GRAPHQL_ERRORS
         return None
 
-    async def digest(self, request: Request, response: UpstreamResponse) -> bytes:
+    async def digest(self, request: Request, route: RouteState, response: UpstreamResponse) -> bytes:
         """Equal for bodies that `version` would find equal. It is for those who do not keep the body."""
         work = partial(canonical, ignore=request.settings.ignore)
         found = await self._parser.apply(work, Body(response.body, response.fields))
+        if request.settings.ignore and not (found and found.documents):
+            _say_compared_as_bytes(route, response)
         return (found or await sized(len(response.body), of_bytes, response.body)).digest
 
     async def version(
@@ -82,7 +84,7 @@ class Content:
             return True
         work = partial(changes.compare_bodies, ignore=transaction.request.settings.ignore)
         found = await self._parser.apply(work, Body(old, old_fields), Body(response.body, response.fields))
-        if found in (None, Bodies.DIFFERENT_BYTES) and says_json(response.fields):
+        if found in (None, Bodies.DIFFERENT_BYTES):
             _say_compared_as_bytes(transaction.route, response)
         return found is Bodies.SAME
 
@@ -113,7 +115,8 @@ def _by_headers(
 
 
 def _say_compared_as_bytes(route: RouteState, response: UpstreamResponse) -> None:
-    is_lone_value = len(response.body) < 64 and not response.body.lstrip().startswith((b"{", b"["))
-    if not is_lone_value:
+    """Unless nothing is lost by that: the body is no JSON, or a lone value."""
+    is_lone_value = b"content-encoding" not in response.fields and not looks_like_json(response.body)
+    if says_json(response.fields) and not is_lone_value:
         route.advisor.compared_as_bytes()
         logs.warning_sometimes("JSON that could not be read was compared as bytes", route=route.name)

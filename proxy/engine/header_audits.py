@@ -100,5 +100,5 @@ class HeaderAudits:
                 response.body += part
                 if len(response.body) > 2 * _LARGEST_BODY:
                     raise _Inconclusive
-        digest = await self._content.digest(request, response)
+        digest = await self._content.digest(request, hit.route, response)
         return response.status, response.fields.get(b"location", b""), digest

@@ -136,7 +136,7 @@ class Shadow:
                 self._uncached(request, route, response, refusal)
             else:
                 reply.key = request.key(terms.selector)
-                seen = await self._digest(request, response, self._seen.get(reply.key))
+                seen = await self._digest(request, route, response, self._seen.get(reply.key))
                 self._simulate(request, route, response, terms, reply, seen)
 
         if response.rest is None:
@@ -151,13 +151,15 @@ class Shadow:
         route.stats.uncached[reason] += 1
         route.stats.shadow.update(("miss", "upstream"))
 
-    async def _digest(self, request: Request, response: UpstreamResponse, earlier: _Seen | None) -> _Seen:
+    async def _digest(
+        self, request: Request, route: RouteState, response: UpstreamResponse, earlier: _Seen | None
+    ) -> _Seen:
         ignore = request.settings.ignore
         raw = await sized(len(response.body), fingerprint, response.status, response.body)
         if earlier is not None and (earlier.raw, earlier.ignore) == (raw, ignore):
             content = earlier.content
         else:
-            content = fingerprint(response.status, await self._content.digest(request, response))
+            content = fingerprint(response.status, await self._content.digest(request, route, response))
         headers = serialise(sorted(changes.content_headers(request, response.fields).items()))
         return _Seen(request.url.resource, self._clock.now(), raw, ignore, content, headers)
 

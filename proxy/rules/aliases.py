@@ -33,8 +33,9 @@ _NAME = _any_of([*HARMLESS, "forwarded"])
 _ADDRESS = r' for=(?:[\w.:-]++|"[\w.:\[\]-]++")(?=[;,\r])'
 _VALUE = rf" *+(?!{_any_of(AGENTS)})[ -~]*+(?=\r\n)"
 _IN_FORWARDED = r"\n(?i:forwarded):"
+_OF_BROWSERS = r"[Ss]ec-|[Aa]ccept|Host|Connection|Referer"  # passed over at once, as none is harmless
 _split = re.compile(
-    rf"\n({_NAME}):(?:(?<!{_IN_FORWARDED}){_VALUE}|(?<={_IN_FORWARDED}){_ADDRESS})".encode()
+    rf"\n(?!{_OF_BROWSERS})({_NAME}):(?:(?<!{_IN_FORWARDED}){_VALUE}|(?<={_IN_FORWARDED}){_ADDRESS})".encode()
 ).split
 
 

@@ -18,6 +18,7 @@ _QUERY_MEMBER = re.compile(
     rb'|"persistedQuery"\s*+:'
 )
 _STARTS_WITH_DATA = re.compile(rb'\s*+\{\s*+"data"\s*+:')
+_BY_ID = re.compile(r"[?&](?:id|doc_id|documentId|queryId|operationName|variables)=")
 _LONGEST = 100_000
 
 
@@ -71,7 +72,7 @@ def by_url(target: str) -> list[str]:
 
 def is_persisted(target: str) -> bool:
     """Whether a GET names its document by a hash or an id. Servers run no mutation for a GET."""
-    return "persistedQuery" in target or "graphql?" in target or "graphql/?" in target
+    return "persistedQuery" in target or ("graphql" in target and _BY_ID.search(target) is not None)
 
 
 def by_body(body: bytes, fields: Fields) -> bool:

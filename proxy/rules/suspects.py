@@ -57,7 +57,10 @@ class Suspects:
     def _start_over(self, until: float) -> None:
         self._until, self._hits = until, 0
         self._usual_agent: bytes | None = None
-        self._products, self._agents, self._others = _Turns(40, 10), _Turns(100, 50), _Turns(200, 200)
+        self._products = _Turns(first=40, spacing=10)
+        self._repeats = _Turns(first=150, spacing=50)
+        self._agents = _Turns(first=100, spacing=50)  # of the usual product
+        self._others = _Turns(first=200, spacing=200)
 
     def pick(self, request: Request, selecting: Collection[bytes], now: float) -> Suspicion | None:
         """What to check on this hit, if anything. `selecting` are the names that select its entry anyway."""
@@ -68,10 +71,14 @@ class Suspects:
         self._hits += 1
         roles, fields, hits = request.url.roles, request.fields, self._hits
         if agent != self._usual_agent and roles.overlooks(_AGENT, fields) and _AGENT not in selecting:
-            is_new_product = _product(agent) != _product(self._usual_agent)
-            if (is_new_product and self._products.take(_product(agent), hits)) or (
-                not is_new_product and self._agents.take(agent, hits)
-            ):
+            product = _product(agent)
+            if product == _product(self._usual_agent):
+                is_picked = self._agents.take(agent, hits)
+            else:
+                # One audit may be inconclusive, or fall on a URL that is the same for all.
+                again = product, request.url.resource, hits.bit_length()
+                is_picked = self._products.take(product, hits) or self._repeats.take(again, hits)
+            if is_picked:
                 return Suspicion((_AGENT,), self._usual_agent)
         if self._others.is_due(hits):
             skipped = {_AGENT, *HANDLED, *selecting}
