@@ -7,7 +7,7 @@ from proxy.engine.gateway import Gateway
 from proxy.engine.response import UpstreamResponse
 from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause
-from proxy.rules import conditional
+from proxy.rules import changes, conditional
 from proxy.rules.fields import Headers, index, parse
 from proxy.rules.reasons import Reason
 from proxy.rules.request import CONDITIONALS
@@ -20,11 +20,13 @@ _MAX_TTLS_BETWEEN_FULL_FETCHES = 2
 
 def _checks_validators(transaction: Transaction, cause: Cause, cached: CachedEntry, clock: Clock) -> bool:
     """Whether to fetch in full. A validator that misses a change would otherwise hide it for ever."""
-    settings = transaction.request.settings
-    if cause is Cause.AUDIT or not transaction.route.evidence.validators.trusted:
+    settings, trust = transaction.request.settings, transaction.route.evidence.validators
+    if cause is Cause.AUDIT or not trust.trusted:
         return True
     if not cached.entry.confirmed or settings.mode is Mode.ORIGIN:
         return False
+    if trust.omit_content and cached.entry.terms.learned:
+        return True  # every other time
     wall, period = clock.wall(), _MAX_TTLS_BETWEEN_FULL_FETCHES * settings.max_ttl
     return conditional.is_due_in_full(cached.key, wall - (clock.now() - cached.sent), wall, period)
 
@@ -35,7 +37,8 @@ async def ask_upstream(
     request, stored = transaction.request, cached.entry if cached else None
     can_validate = stored is not None and stored.status == 200 and request.method != "POST"
     headers = parse(stored.head) if stored and can_validate else []
-    validators = conditional.validators(index(headers)) if headers else []
+    fields = index(headers)
+    validators = conditional.validators(fields) if headers else []
     withheld: Headers = ()
     if cached and validators and _checks_validators(transaction, cause, cached, clock):
         validators, withheld = [], validators
@@ -50,8 +53,10 @@ async def ask_upstream(
         raise UpstreamError(Reason.UPSTREAM_BROKEN)
     if exchange.status != 304 or stored is None or not validators:
         return Answer(UpstreamResponse.of(exchange), sent, exchange.status == 304, withheld)
-    if not conditional.confirms(index(headers), exchange.fields):
+    if not conditional.confirms(fields, exchange.fields):
         return await ask_upstream(gateway, clock, transaction, cause, None)
+    if changes.omits_content(request, fields, exchange.fields):
+        transaction.route.evidence.validators.omit_content = True
     updated = conditional.updated(headers, exchange.headers)
     response = UpstreamResponse(stored.status, stored.phrase, updated, index(updated), stored.body, None)
     return Answer(response, sent, revalidated=True)

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from proxy.rules import sharing
+from proxy.rules.conditional import NOT_IN_304
 from proxy.rules.evidence import Difference, Volatility
 from proxy.rules.fields import Fields
 from proxy.rules.fingerprint import canonical
@@ -50,6 +51,12 @@ def content_headers(request: Request, fields: Fields) -> Fields:
     kinds, own = request.url.kinds, sharing.own_headers(request, fields)
     counted = (Kind.CONTENT, Kind.UNKNOWN)
     return {name: value for name, value in fields.items() if kinds[name] in counted and name not in own}
+
+
+def omits_content(request: Request, stored: Fields, not_modified: Fields) -> bool:
+    """Whether a 304 is silent on a header that may change while the body does not."""
+    omitted = stored.keys() - not_modified.keys() - NOT_IN_304 - {b"allow", b"content-disposition"}
+    return any(request.url.kinds[name] is Kind.CONTENT for name in omitted)
 
 
 def compare_headers(

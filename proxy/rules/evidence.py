@@ -56,6 +56,7 @@ class ValidatorTrust:
 
     def __init__(self) -> None:
         self._owed = 0
+        self.omit_content = False  # a 304 has left out a header such as Link, which the ETag may not cover
 
     @property
     def trusted(self) -> bool:

@@ -35,10 +35,16 @@ async def refetched(proxy, clock, times):
     return observed(proxy)
 
 
-@pytest.mark.parametrize("name", ["X-Total-Count", "X-Stock"])
-async def test_a_header_that_carries_content_is_held_to_the_budget(start, origin, clock, name):
+@pytest.mark.parametrize(
+    ("name", "tagged"), [("X-Total-Count", {}), ("X-Stock", {}), ("X-Total-Count", {"etag": '"of-the-body"'})]
+)
+async def test_a_header_that_carries_content_is_held_to_the_budget(start, origin, clock, name, tagged):
     proxy = await start()
-    origin.handler = lambda _: answer("[]", {name: int(clock.now() / 2)})
+    origin.handler = lambda seen: (
+        answer(status=304)
+        if "if-none-match" in seen.headers
+        else answer("[]", {name: int(clock.now() / 2)}, **tagged)
+    )
     got = await drive(proxy, clock, 30)
     stale = sum(each.headers[name] != str(int(at / 2)) for each, at in got)
     assert stale < 0.08 * len(got)

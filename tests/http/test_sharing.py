@@ -178,6 +178,11 @@ async def test_the_error_for_an_unknown_persisted_query_is_never_stored(start, o
     assert [(each.hit, each.json) for each in got] == [(hit, {"data": {"a": 1}}) for hit in (False, True)]
 
 
+async def test_a_path_that_only_mentions_graphql_is_cached_as_any_other(start):
+    proxy = await start()
+    assert [(await proxy.get("/topics/graphql?page=2")).hit for _ in range(2)] == [False, True]
+
+
 async def test_a_fresh_copy_stands_in_for_a_client_that_wanted_it_validated(start, origin, clock):
     proxy = await start()
     origin.says("copy", **STATED)
