@@ -18,6 +18,7 @@ from proxy.rules.fields import index, parse, serialise
 from proxy.rules.fingerprint import fingerprint
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
+from proxy.rules.sharing import addresses_told
 from proxy.rules.storing import Terms, is_error, judge
 from proxy.store.coherence import Coherence
 from proxy.threads import sized
@@ -135,7 +136,8 @@ class Shadow:
             elif refusal := await self._content.refusal(request, response):
                 self._uncached(request, route, response, refusal)
             else:
-                reply.key = request.key(terms.selector)
+                told = addresses_told(request, response.fields, response.body) if terms.learned else []
+                reply.key = request.key(terms.also_selected_by(told).selector)
                 seen = await self._digest(request, route, response, self._seen.get(reply.key))
                 self._simulate(request, route, response, terms, reply, seen)
 

@@ -9,13 +9,14 @@ from proxy.engine.content import Version
 from proxy.engine.hit_for_miss import HitForMiss
 from proxy.engine.learning import Learning
 from proxy.engine.outcomes import Fetched, Uncacheable
+from proxy.engine.response import UpstreamResponse
 from proxy.engine.transaction import Transaction
 from proxy.freshness import Action
 from proxy.rules.dates import format_date
 from proxy.rules.fields import serialise, without
 from proxy.rules.keys import selector
 from proxy.rules.reasons import Reason
-from proxy.rules.sharing import own_headers
+from proxy.rules.sharing import addresses_told, own_headers
 from proxy.rules.storing import Terms, tags_of
 from proxy.store.bans import tag_digest
 from proxy.store.cached import CachedEntry
@@ -45,14 +46,16 @@ def _widened(terms: Terms, resource: Resource, own: CachedEntry | None) -> Terms
     return replace(terms, selector=selector(strict, b",".join(known.vary + new.vary)))
 
 
-def _with_dependencies(terms: Terms, transaction: Transaction) -> Terms:
-    """Select by the headers that audits have found not to be harmless on this route."""
-    route = transaction.route
-    names = route.evidence.depends_on
-    if not (names and terms.learned and route.settings.audits):
+def _with_dependencies(terms: Terms, transaction: Transaction, response: UpstreamResponse) -> Terms:
+    """Select by the headers that this body, or an audit on its route, has shown not to be harmless."""
+    if not terms.learned:
         return terms
-    route.advisor.depends_on(names)  # a reload replaces the advisor
-    return replace(terms, selector=selector(True, b",".join((*terms.selector.vary, *names))))
+    route = transaction.route
+    names = addresses_told(transaction.request, response.fields, response.body)
+    if route.evidence.depends_on and route.settings.audits:
+        names += route.evidence.depends_on
+        route.advisor.depends_on(route.evidence.depends_on)  # a reload replaces the advisor
+    return terms.also_selected_by(names)
 
 
 def _miss(previous: CachedEntry | None) -> Miss:
@@ -80,7 +83,7 @@ class Writer:
         store, request, route = self._store, transaction.request, transaction.route
         self._hit_for_miss.clear(request)
         own = store.find_own(request)
-        terms = _widened(_with_dependencies(terms, transaction), resource, own)
+        terms = _widened(_with_dependencies(terms, transaction, answer.response), resource, own)
         previous = store.memory.entries.get(request.key(terms.selector))
         if previous is not None:
             store.coherence.review(previous, request)

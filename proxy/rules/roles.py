@@ -43,6 +43,7 @@ _OF_THE_WAY_HERE = """
     x-envoy-peer-metadata x-envoy-peer-metadata-id
 """
 HARMLESS = (_OF_THE_CLIENT + _OF_ITS_ADDRESS + _OF_TRACES + _OF_THE_WAY_HERE).split()
+ADDRESSES = frozenset(_OF_ITS_ADDRESS.encode().split())
 _ALWAYS_KEYED = ["forwarded", "x-forwarded-host", "x-forwarded-proto"]
 _FORWARDED_PAIR = re.compile(rb'([A-Za-z]++)=(?:[\w.:-]++|"[\w.:\[\]-]++")')
 SUGGESTS_CREDENTIAL = re.compile(

@@ -2,6 +2,7 @@
 
 from proxy.config import AnonymousPrivate, Credentials
 from proxy.rules import cookies
+from proxy.rules.codings import decoded
 from proxy.rules.directives import Directives
 from proxy.rules.fields import Fields
 from proxy.rules.keys import Selector, selector
@@ -9,9 +10,11 @@ from proxy.rules.paths import depends_on_host
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.rules.response_headers import Kind
-from proxy.rules.roles import HANDLED, Role
+from proxy.rules.roles import ADDRESSES, HANDLED, Role
 
 _SHORTEST_ECHO = 8  # under another name, a shorter value may be equal by chance
+_SHORTEST_ADDRESS = len("1.1.1.1")
+_MOST_SEARCHED = 16 * 1024  # bytes of a body
 
 
 def refusal(request: Request, fields: Fields, directives: Directives) -> Reason | None:
@@ -58,6 +61,18 @@ def own_headers(request: Request, fields: Fields) -> list[bytes]:
         if request.url.roles[source] in (Role.HARMLESS, Role.CREDENTIAL) or source == b"forwarded":
             names.append(name)
     return names
+
+
+def addresses_told(request: Request, fields: Fields, body: bytes) -> list[bytes]:
+    """The request headers that hold a client's address which a short body repeats."""
+    names = ADDRESSES.intersection(request.fields)
+    plain = decoded(body, fields, _MOST_SEARCHED) if names and len(body) <= _MOST_SEARCHED else None
+    if not plain:
+        return []
+    addresses = {name: request.fields[name].partition(b",")[0].strip() for name in names}
+    return [
+        name for name, address in addresses.items() if len(address) >= _SHORTEST_ADDRESS and address in plain
+    ]
 
 
 def selector_for(request: Request, fields: Fields, strict: bool) -> Selector:

@@ -1,6 +1,7 @@
 """Whether a response may be stored, and on what terms (RFC 9111 §3 and §4.2)."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from http import HTTPStatus
 
 from proxy.config import Mode, OriginTtl
@@ -8,7 +9,7 @@ from proxy.rules import sharing
 from proxy.rules.dates import parse_date, parse_seconds
 from proxy.rules.directives import Directives, response_directives
 from proxy.rules.fields import Fields, media_type, members
-from proxy.rules.keys import Selector
+from proxy.rules.keys import Selector, selector
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 
@@ -34,6 +35,12 @@ class Terms:
     while_revalidating: float
     if_error: float | None  # None leaves it to the route
     bare_only: bool = False  # answers no request that has a selecting header; see store/screening.py
+
+    def also_selected_by(self, names: Collection[bytes]) -> "Terms":
+        if not names:
+            return self
+        strict, vary = self.selector
+        return replace(self, selector=selector(strict, b",".join((*vary, *names))))
 
     def admit(self, request: Request) -> bool:
         """Whether a request that selects the response may have it."""

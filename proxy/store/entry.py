@@ -11,6 +11,7 @@ A reader ignores the flags that it does not know, and writes them as zero.
 """
 
 import math
+import re
 import struct
 import zlib
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ _ENVELOPE = struct.Struct("<2sBI")
 _FIXED = struct.Struct("<HBQ16s7d6I")
 _LEARNED, _PUBLIC, _MUST_REVALIDATE, _FIRST, _CONFIRMED, _SCREENED = 1, 2, 4, 8, 16, 32
 _TAG_SIZE = 16
+# Lines that can neither end the head nor frame the body.
+_HEAD = re.compile(rb"(?:(?!(?i:content-length|transfer-encoding):)[!-9;-~]++: .*+(?<=\r)\n)*+")
 
 
 class UnreadableEntry(Exception):
@@ -107,6 +110,8 @@ def _read(data: bytes) -> Entry:
     if edges[-1] != len(data) or not finite or not 200 <= status <= 599:
         raise ValueError
     phrase, head, selector, tags, history, body = (data[start:end] for start, end in pairwise(edges))
+    if b"\n" in phrase or not _HEAD.fullmatch(head) or status == 304 or (status == 204 and body):
+        raise ValueError  # a client would take a part of it for the next response
     terms = Terms(
         selector=Selector.unpack(selector),
         learned=bool(flags & _LEARNED),

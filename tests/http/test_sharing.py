@@ -72,6 +72,14 @@ async def test_the_echo_of_an_unknown_header_selects_even_a_stated_lifetime(star
     assert [(await proxy.get(x_ticket=ticket)).headers["x-ticket"] for ticket in "aba"] == list("aba")
 
 
+async def test_a_body_that_tells_a_client_its_address_is_that_clients_alone(start, origin):
+    client = await (await start()).connect()
+    origin.handler = lambda seen: answer(seen.headers["x-forwarded-for"].partition(",")[0])
+    sent = ["192.0.2.1"] * 3 + ["192.0.2.2"] * 3
+    assert [(await client.get(x_forwarded_for=address)).text for address in sent] == sent
+    assert origin.calls == 2
+
+
 async def test_a_304_gives_its_id_and_its_quota_to_the_client_that_caused_it(proxy, origin, clock):
     origin.says("body", etag='"a"', x_request_id=1, x_ratelimit_remaining=900, **STATED)
     await proxy.get()
