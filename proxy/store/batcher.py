@@ -48,6 +48,7 @@ class Batcher:
         self._loop = asyncio.get_running_loop()
         self._queued: list[Call] = []
         self._sent: list[Call] = []
+        self._is_idle = False
         self._waited = self._queued_at = self._sent_at = 0.0
         self._task: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -70,7 +71,17 @@ class Batcher:
             if self._timer is None:
                 self._wind()
 
-    async def flushed(self) -> None:
+    def keep_open(self) -> None:
+        """Pings the server if nothing was sent since the last time."""
+        if self._is_idle:
+            self.call((b"PING",))
+        self._is_idle = True
+
+    def unanswered(self) -> "list[asyncio.Future[Any]]":
+        return [call.reply for call in (*self._sent, *self._queued)]
+
+    async def drained(self) -> None:
+        """Until the server has answered everything, also what was given up."""
         if self._task is not None:
             await asyncio.wait([self._task])
 
@@ -83,8 +94,8 @@ class Batcher:
 
     def give_up(self) -> None:
         """What has been sent may yet be carried out, and is still read."""
-        for call in (*self._sent, *self._queued):
-            settle(call.reply, None)
+        for reply in self.unanswered():
+            settle(reply, None)
         self._queued = []
 
     def _wind(self) -> None:
@@ -103,6 +114,7 @@ class Batcher:
         try:
             while self._queued:
                 self._sent, self._queued, self._sent_at = self._queued, [], self._queued_at
+                self._is_idle = False
                 if unknown := await self._send(self._sent):
                     await load_scripts(self._connection)
                     if await self._send(unknown):

@@ -122,8 +122,10 @@ class Link:
         await self._tasks.cancel()
 
     async def flushed(self) -> None:
-        for batcher in self._primaries.batchers if self._primaries else ():
-            await batcher.flushed()
+        """Until the calls that have been made so far are answered or given up."""
+        batchers = self._primaries.batchers if self._primaries else ()
+        if replies := [reply for batcher in batchers for reply in batcher.unanswered()]:
+            await asyncio.wait(replies)
 
     def call(self, script: Script, *arguments: bytes | int, slow: bool = False) -> "asyncio.Future[Any]":
         """The reply, or None if Redis is away. `slow` is for what no request waits on."""
@@ -174,7 +176,7 @@ class Link:
     async def _resume(self, primaries: Primaries) -> None:
         async with within(max(BOUND, self._settings.redis_timeout), "a late answer did not come"):
             for batcher in primaries.quick:
-                await batcher.flushed()
+                await batcher.drained()
         await self._outbox.hand_in()
         if self.up:
             self.usable = True
@@ -338,7 +340,7 @@ class Link:
         while True:
             await asyncio.sleep(1)
             for batcher in primaries.batchers:
-                batcher.call((b"PING",))
+                batcher.keep_open()
 
 
 class _NoReply(ConnectionError):

@@ -115,7 +115,7 @@ class Primaries:
         self.is_sharded = len(primaries) > 1
         self._by_address = {primary.address: primary for primary in primaries}
         self._owners = [primaries[0]] * (SLOTS if self.is_sharded else 0)
-        self._reports = (on_late, on_failure)
+        self._on_late = on_late
         for primary in primaries:
             quick, slow = (partial(self._detour, primary, slow) for slow in (False, True))
             primary.batchers = (
@@ -137,7 +137,8 @@ class Primaries:
         """A call's slot has moved, or is moving."""
         if call.detours == _MOST_DETOURS:
             settle(call.reply, None)
-            self._reports[slow](TimeoutError("a slot of the Cluster is stuck between two nodes"))
+            if not slow:
+                self._on_late(TimeoutError("a slot of the Cluster is stuck between two nodes"))
             return
         call = call._replace(detours=call.detours + 1, asking=False)
         if isinstance(error, TryAgainError):

@@ -1,6 +1,7 @@
 import pytest
 
-from tests.support.redis_server import RedisServer
+from tests.fleet.network import Wire
+from tests.support.redis_server import Cluster, RedisServer
 
 
 @pytest.fixture
@@ -25,3 +26,30 @@ def server(tmp_path):
     yield one
     for each in servers:
         each.kill()
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """Starts a Cluster that the test may harm."""
+    clusters = []
+
+    def one(*lines, **options):
+        clusters.append(Cluster(tmp_path, *lines, **options))
+        return clusters[-1].start()
+
+    yield one
+    for each in clusters:
+        each.kill()
+
+
+@pytest.fixture
+async def wire():
+    wires = []
+
+    async def one(port, delay=0.0):
+        wires.append(await Wire(port, delay).start())
+        return wires[-1]
+
+    yield one
+    for each in wires:
+        await each.stop()

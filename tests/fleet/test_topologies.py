@@ -2,17 +2,27 @@
 
 import asyncio
 import logging
+import re
+import time
+from contextlib import suppress
 
+import hiredis
 import pytest
 import trustme
 
+from proxy import logs
+from proxy.clock import Clock
+from proxy.store import link
 from tests.support.origin import answer
 from tests.support.proxies import until
 from tests.support.redis_server import free_port
-from tests.support.tools import tool
+from tests.support.tools import ROOT, tool
 
-# The rule that docs/operations.md gives.
-ACL = "~bestby:* &bestby:* +@all -@dangerous +info"
+
+def acl(prefix):
+    """The rule that the manual gives."""
+    [rule] = re.findall(r"^ACL SETUSER \w+ on >\w+ (.*)$", (ROOT / "docs/redis.md").read_text(), re.MULTILINE)
+    return rule.replace("PREFIX", prefix)
 
 
 async def assert_one_cache(first, second, origin, name="a", urls=1):
@@ -56,24 +66,33 @@ def tls(tmp_path):
     """A server's config lines for TLS on a port, and the settings that match them."""
     authority, files = (
         trustme.CA(),
-        {name: str(tmp_path / f"{name}.pem") for name in ("ca", "server", "client")},
+        {name: str(tmp_path / f"{name}.pem") for name in ("ca", "client")},
     )
     authority.cert_pem.write_to_path(files["ca"])
-    for name in ("server", "client"):
-        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(files[name])
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(files["client"])
 
-    def lines(port):
-        own = [f"tls-{part}-file {files['server']}" for part in ("cert", "key")]
+    def lines(port, name="127.0.0.1"):
+        authority.issue_cert(name).private_key_and_cert_chain_pem.write_to_path(
+            pem := tmp_path / f"{port}.pem"
+        )
+        own = [f"tls-{part}-file {pem}" for part in ("cert", "key")]
         return [f"tls-port {port}", f"tls-ca-cert-file {files['ca']}", *own]
 
     return lines, {"redis_ca": files["ca"], "redis_cert": files["client"]}
 
 
-async def test_an_acl_user_with_a_password_from_a_file(two, start, server, origin, tmp_path, caplog):
-    redis = server("user default off", f"user cache on >s3cret {ACL}")
+@pytest.mark.parametrize("prefix", ["bestby", "shop.eu:v2"])
+async def test_an_acl_user_with_a_password_from_a_file(two, start, server, origin, tmp_path, caplog, prefix):
+    redis = server(
+        "user default on >adm1n ~* +@all", f"user cache on >s3cret {acl(prefix)}", password="adm1n"
+    )
     (secret := tmp_path / "password").write_text("s3cret\r\n")
     url = f"redis://cache@127.0.0.1:{redis.port}/3"
-    await assert_one_cache(*await two(redis=url, redis_password_file=str(secret)), origin)
+    first, second = await two(
+        redis=url, redis_password_file=str(secret), redis_prefix=prefix, redis_capacity="1KiB"
+    )
+    await assert_one_cache(first, second, origin)
+    assert not redis.client.execute_command("ACL", "LOG")  # nothing was refused
 
     caplog.set_level(logging.INFO)
     refused = await start(redis=f"redis://cache:wr0ng@127.0.0.1:{redis.port}", connected=False)
@@ -127,33 +146,111 @@ async def test_a_sentinel_failover(two, server, origin, tmp_path, how):
     await assert_one_cache(first, second, origin, "after")
 
 
-async def test_a_cluster_loses_a_primary(two, server, origin):
-    buses = [free_port() for _ in range(4)]
-    lines = ["cluster-enabled yes", "cluster-node-timeout 700", "repl-diskless-sync-delay 0"]
-    *primaries, replica = nodes = [server(*lines, f"cluster-port {bus}") for bus in buses]
-    for n, node in enumerate(primaries):
-        node.client.execute_command("CLUSTER SET-CONFIG-EPOCH", n + 1)
-        node.client.execute_command("CLUSTER ADDSLOTSRANGE", n * 16384 // 3, (n + 1) * 16384 // 3 - 1)
-    for node in nodes:
-        for other, bus in zip(nodes, buses, strict=True):
-            node.client.execute_command("CLUSTER MEET", "127.0.0.1", other.port, bus)
-    await until(lambda: all(node.client.cluster("info")["cluster_state"] == "ok" for node in nodes), 20)
-    replica.client.execute_command("CLUSTER REPLICATE", primaries[0].client.execute_command("CLUSTER MYID"))
-    await until(lambda: replica.client.info("replication")["master_link_status"] == "up")
-    await until(lambda: all("slave" in str(node.client.cluster("nodes")) for node in nodes))
-
-    first, second = await two(
-        redis="redis+cluster://" + ",".join(f"127.0.0.1:{n.port}" for n in primaries[:2])
-    )
+async def test_a_cluster_loses_a_primary(two, cluster, origin):
+    redis = cluster(replicas=1, node_timeout=700)
+    *primaries, replica = nodes = redis.nodes
+    first, second = await two(redis=redis.url)
     await assert_one_cache(first, second, origin, "before", urls=30)
     assert all(node.client.keys("*:e:*") for node in primaries)
     primaries[0].kill()
 
     def recovered():
         promoted = replica.client.info("replication")["role"] == "master"
-        whole = all(node.client.cluster("info")["cluster_state"] == "ok" for node in nodes[1:])
+        whole = redis.is_whole(nodes[1:])
         return promoted and whole and first.cache.stats.redis_outages and first.store.link.up
 
     await served_until(first, origin, recovered)
     await served_until(second, origin, lambda: second.cache.stats.redis_outages and second.store.link.up)
     await assert_one_cache(first, second, origin, "after", urls=30)
+
+
+@pytest.mark.parametrize("name", ["localhost", "127.0.0.1", "other.invalid"])
+async def test_a_sentinel_names_a_primary_by_its_address(start, server, origin, tls, caplog, name):
+    """Its certificate may be for the URL's name or for that address, and for nothing else."""
+    (lines, files), port, sentinel_port = tls, free_port(), free_port()
+    server(*lines(port, name), binary=tool("redis-server"))
+    watch = ["tls-replication yes", f"sentinel monitor main 127.0.0.1 {port} 1"]
+    server(*lines(sentinel_port, "localhost"), *watch, sentinel=True, binary=tool("redis-server"))
+    url = f"rediss+sentinel://localhost:{sentinel_port}/main"
+    logs._last_said.clear()
+    proxy = await start(redis=url, redis_timeout="2s", connected=name != "other.invalid", **files)
+    if name == "other.invalid":
+        await until(lambda: "not for localhost or 127.0.0.1" in repr([vars(each) for each in caplog.records]))
+    assert ((await proxy.get()).status, proxy.store.link.up) == (200, name != "other.invalid")
+
+
+@pytest.mark.slow
+async def test_a_cluster_announces_addresses_and_has_an_acl_user(two, cluster, origin, tls):
+    (lines, files), ports = tls, []
+
+    def own_lines():
+        ports.append(free_port())
+        return lines(ports[-1], "localhost")
+
+    user = f"user cache on >s3cret {acl('shop')}"
+    redis = cluster("tls-cluster yes", user, lines_of=own_lines, binary=tool("redis-server"))
+    url = f"rediss+cluster://cache:s3cret@localhost:{ports[0]}"
+    await assert_one_cache(*await two(redis=url, redis_prefix="shop", **files), origin, urls=30)
+    assert all(node.client.keys("*:e:*") for node in redis.primaries)
+    assert not any(node.client.execute_command("ACL", "LOG") for node in redis.primaries)
+
+
+@pytest.mark.slow
+async def test_a_distant_redis(start, redis, wire, origin):
+    url = (await wire(redis.port, delay=0.15)).url + "/2"
+    values = {"redis": url, "redis_timeout": "1s", "time": Clock(), "connected": False}
+    first, second = [await start(**values) for _ in range(2)]
+    await assert_one_cache(first, second, origin)
+    for _ in range(40):  # no hit has to wait for a heartbeat
+        assert time.monotonic() < second.store.link.heard_until
+        await asyncio.sleep(0.03)
+    assert not first.store.link.members.any_silent
+    assert [each.cache.stats.redis_outages + each.cache.stats.redis_stalls for each in (first, second)] == [
+        0,
+        0,
+    ]
+
+
+@pytest.mark.slow
+async def test_a_primary_that_may_have_been_replaced_unseen_is_left(start, server, wire):
+    primary = server("repl-diskless-sync-delay 0")
+    replica = server(f"replicaof 127.0.0.1 {primary.port}")
+    await until(lambda: replica.client.info("replication")["master_link_status"] == "up")
+    sentinel = server(f"sentinel monitor main 127.0.0.1 {primary.port} 1", sentinel=True)
+    await until(lambda: sentinel.client.sentinel_slaves("main"))
+    to_sentinel = await wire(sentinel.port)
+    proxy = await start(redis=f"redis+sentinel://127.0.0.1:{to_sentinel.port}/main", redis_timeout="2s")
+
+    to_sentinel.cut()
+    asked = primary.client.info("commandstats")["cmdstat_info"]["calls"]
+    await asyncio.sleep(3)
+    assert primary.client.info("commandstats")["cmdstat_info"]["calls"] > asked + 1
+    assert proxy.cache.stats.redis_outages == 0  # its only replica is still with it
+    replica.client.replicaof("NO", "ONE")
+    await until(lambda: proxy.store.link.away)
+
+
+async def test_an_old_server_is_named_once_and_left_alone(start, origin, caplog, monkeypatch):
+    async def redis_6(reader, writer):
+        parser, info = hiredis.Reader(), b"redis_version:6.2.6\r\nrun_id:1\r\n"
+        with suppress(ConnectionError):
+            while data := await reader.read(2**16):
+                parser.feed(data)
+                while command := parser.gets():
+                    commands.append(command[0])
+                    writer.write(
+                        b"$%d\r\n%b\r\n" % (len(info), info) if command[0] == b"INFO" else b"+OK\r\n"
+                    )
+        writer.close()
+
+    commands = []
+    monkeypatch.setattr(link, "_RETRY_UNSUPPORTED", 0.01)
+    async with await asyncio.start_server(redis_6, "127.0.0.1", 0) as old:
+        proxy = await start(redis=f"redis://127.0.0.1:{old.sockets[0].getsockname()[1]}", connected=False)
+        await until(lambda: commands.count(b"INFO") >= 3)
+        origin.counts(cache_control="max-age=60")
+        assert [(await proxy.get()).text for _ in range(2)] == ["1", "1"]
+        await proxy.app.close()
+    [said] = [record for record in caplog.records if record.levelno >= logging.WARNING]
+    assert "Redis 6.2.6" in said.fields["cause"]
+    assert b"EVALSHA" not in commands

@@ -56,3 +56,22 @@ async def test_an_entry_in_use_has_its_lease_renewed(start, redis, origin, clock
     assert (await proxy.get()).hit
     await proxy.settled()
     assert redis.client.ttl(key) > 100
+
+
+async def test_the_capacity_holds_among_another_applications_keys(start, redis, origin):
+    redis.client.eval("for n = 1, 100000 do redis.call('SET', 'other:' .. n, '') end", 0)
+    capacity = 200 * 1024
+    proxy = await start(redis=redis.url, redis_timeout="5s", redis_capacity=capacity)
+    origin.says(os.urandom(4000), cache_control="max-age=60")
+    client = await proxy.connect()
+    for n in range(400):
+        await client.get(f"/{n}")
+    await proxy.settled()
+    assert capacity < spent(redis) < 2 * capacity
+    await proxy.app.close()
+
+    successor = await start(redis=redis.url, redis_timeout="5s", redis_capacity=capacity // 2)
+    for _ in range(5):
+        await successor.app.share()
+    assert spent(redis) < 0.6 * capacity  # it has found entries that it never stored
+    assert redis.client.eval("return #redis.call('KEYS', 'other:*')", 0) == 100_000

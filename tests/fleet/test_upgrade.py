@@ -1,0 +1,117 @@
+"""The first release, from the project's history, and today's code on one Redis."""
+
+import asyncio
+import io
+import shutil
+import subprocess
+import tarfile
+from itertools import count
+
+import pytest
+import yaml
+
+from proxy.clock import Clock
+from tests.support.origin import answer
+from tests.support.proxies import Proxy
+from tests.support.tools import BESTBY, ROOT, eventually, fetch, free_ports, running
+
+pytestmark = pytest.mark.slow
+RELEASE = "3f767c7"
+BOUND = 1.0
+ROUTES = [{"path": "/me", "credentials": "partition"}, {"path": "/{kind}/{id}/x"}]
+
+
+class Released(Proxy):
+    """In a process of its own, so only what goes over its sockets works."""
+
+    def __init__(self, port, admin_port):
+        self.port, self.admin_port = port, admin_port
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    command = ["git", "archive", RELEASE, "proxy"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True) if shutil.which("git") else None
+    if done is None or done.returncode:
+        pytest.skip(f"the history does not reach back to {RELEASE}")
+    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder := tmp_path_factory.mktemp("released"), filter="data")
+    return folder
+
+
+@pytest.fixture(params=["standalone", "cluster"])
+async def both(request, source, server, cluster, start, origin, tmp_path):
+    redis = cluster() if request.param == "cluster" else server()
+    port, admin_port = free_ports(2)
+    values = {"redis": redis.url, "redis_timeout": "5s", "routes": ROUTES}
+    own = {"upstream": origin.url, "listen": f"127.0.0.1:{port}", "admin": f"127.0.0.1:{admin_port}"}
+    (config := tmp_path / "released.yaml").write_text(yaml.safe_dump(values | own))
+    with running(*BESTBY, "serve", "--config", config, cwd=source):
+        assert eventually(lambda: "bestby_redis_up 1" in fetch(f"http://127.0.0.1:{admin_port}/metrics"))
+        old = Released(port, admin_port)
+        origin.says("left behind", cache_control="max-age=600")
+        await old.get("/left")
+        assert (await shared(old, "/left")).hit
+        yield old, await start(time=Clock(), **values)
+
+
+async def shared(proxy, target, **headers):
+    """What the cache holds, once it has come from the instance that fetched it. The upstream is not asked."""
+    async with asyncio.timeout(10):
+        while (got := await proxy.get(target, cache_control="only-if-cached", **headers)).status == 504:
+            await asyncio.sleep(0.01)
+    return got
+
+
+async def test_they_are_one_cache_in_both_directions(both, origin):
+    old, new = both
+    assert (await new.get("/left")).text == "left behind"
+
+    def answer_for(seen):
+        tag, who = seen.target.split("/")[1], [seen.headers.get(name) for name in ("authorization", "x-lang")]
+        return answer(
+            f"{seen.target} {who} {version}", cache_control="max-age=600", vary="X-Lang", surrogate_key=tag
+        )
+
+    origin.handler, names, version = answer_for, count(), 0
+    for actor, other in ((old, new), (new, old)):
+        variants = [("/me", {"authorization": f"user {next(names)}"}) for _ in range(2)]
+        variants += [("/page", {"x_lang": f"tongue {next(names)}"}) for _ in range(2)]
+        for target, headers in variants:
+            text = (await actor.get(target, **headers)).text
+            assert all(value in text for value in headers.values())
+            assert (await shared(other, target, **headers)).text == text
+        assert "user" not in (await other.get("/me")).text
+
+        # Several URLs for each way of changing them, so that every node of a Cluster has some.
+        ways = {
+            way: [f"/{way}{version}/{n}/x" for n in range(8)]
+            for way in ("url", "prefix", "tag", "put", "get")
+        }
+        targets = [target for each in ways.values() for target in each]
+        for target in targets:
+            text = (await actor.get(target)).text
+            assert (await shared(other, target)).text == text
+        purge = {"url": ways["url"], "prefix": f"/prefix{version}/", "tag": f"tag{version}"}
+        version += 1
+        assert (await actor.purge(**purge)).status == 200
+        for written, refreshed in zip(ways["put"], ways["get"], strict=True):
+            await actor.request("PUT", written)
+            await actor.get(refreshed, cache_control="no-cache")
+        await assert_all_are(version, targets, other, actor)
+
+        version += 1
+        assert (await actor.purge(route="/{kind}/{id}/x")).status == 200
+        await assert_all_are(version, targets, other, actor)
+
+    for proxy in both:
+        assert (
+            await proxy.metric("redis_outages_total") == await proxy.metric("unreadable_entries_total") == 0
+        )
+
+
+async def assert_all_are(version, targets, *proxies):
+    await asyncio.sleep(BOUND)
+    for proxy in proxies:
+        texts = [(await proxy.get(target)).text for target in targets]
+        assert texts == [f"{target} [None, None] {version}" for target in targets]
