@@ -1,4 +1,4 @@
-"""Runs three instances and one Redis under load and random faults, and checks every response."""
+"""Runs three instances and their Redis under load and random faults, and checks every response."""
 
 import argparse
 import asyncio
@@ -30,6 +30,7 @@ def _arguments() -> argparse.Namespace:
     add("--seconds", type=positive(int), default=_SECONDS, help="the length of the run (%(default)s)")
     add("--urls", type=positive(int), help=f"distinct URLs to ask for ({_URLS:,} for every {_SECONDS} s)")
     add("--seed", type=int, default=1, help="of the faults and the traffic (%(default)s)")
+    add("--cluster", action="store_true", help="use a Cluster of three primaries and a replica")
     add("--sabotage", action="store_true", help="misconfigure the instances, to see the run fail")
     add("--json", type=output_file, metavar="FILE", help="also write the figures and the faults' times here")
     return parser.parse_args()
@@ -72,7 +73,7 @@ async def main(args: argparse.Namespace) -> int:
     api = Api(random.Random(f"{args.seed} api"))
     with Lab() as lab:
         async with Origin(api.answer) as origin:
-            fleet = Fleet(lab, origin.port, args.sabotage)
+            fleet = Fleet(lab, origin.port, args.sabotage, args.cluster)
             await fleet.start()
             began = time.monotonic()
             judge = Judge(api, fleet.lives, began)
@@ -83,6 +84,7 @@ async def main(args: argparse.Namespace) -> int:
                 work, _show_progress(began, traffic, judge), *(i.watch() for i in fleet.instances)
             )
             report.setup["Run"] = f"{time.monotonic() - began:.0f} s, seed {args.seed}"
+            report.setup["Topology"] = "Cluster" if args.cluster else "standalone"
 
             for instance in fleet.instances:
                 instance.client.close()

@@ -71,6 +71,7 @@ class Api:
         self.readers = array("q")  # hashes: for which Read
         self.bodies = array("q")  # and with what body
         self.failures: dict[str, list[float]] = {}
+        self.last_writes: dict[str, int] = {}  # the serial of each target's
         self._writes: Counter[str] = Counter()
         self._rng = rng
 
@@ -94,6 +95,7 @@ class Api:
 
     def _write(self, question: Question, now: float) -> Answer:
         self._writes[question.target] += 1
+        self.last_writes[question.target] = len(self.made)
         return Answer(b"{}", self._record(Read(""), b"", now))
 
     def _read(self, question: Question, now: float) -> Answer:

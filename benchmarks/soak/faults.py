@@ -16,6 +16,7 @@ from benchmarks.soak.fleet import Fleet
 from benchmarks.soak.judge import Judge
 from benchmarks.soak.traffic import Traffic
 from benchmarks.support.command import together
+from benchmarks.support.redis_server import RedisServer
 
 Fault = Callable[[random.Random], Awaitable[str | None]]
 
@@ -36,11 +37,15 @@ class Faults:
 
     async def run(self, seed: int) -> None:
         """Until the traffic is over. Every fault is healed before this returns."""
-        of_instances = [self.kill, self.terminate, self.freeze, self.reload]
-        of_redis = [self.redis_kill, self.redis_freeze, self.redis_flush]
+        # After a kill the others trust no copy for long, which would hide faults if it were always so.
+        of_instances = [self.kill, *3 * [self.terminate, self.freeze, self.reload]]
+        of_redis: list[Fault] = [self.redis_kill, self.redis_rollback, self.redis_freeze, self.redis_flush]
+        of_redis += [self.redis_eviction, self.cut_off]
+        if self._fleet.redis.is_cluster:
+            of_redis += [self.bus_cut, self.resharding, self.failover]
         await together(
             self._sequence(of_instances, 4, random.Random(f"{seed} instances")),
-            self._sequence(of_redis, 12, random.Random(f"{seed} redis")),
+            self._sequence(of_redis, 8, random.Random(f"{seed} redis")),
             self._sequence([self.upstream_errors, self.upstream_cuts], 10, random.Random(f"{seed} upstream")),
             self._watch_redis(),
         )
@@ -104,19 +109,66 @@ class Faults:
         return instance.bestby.name
 
     async def redis_kill(self, rng: random.Random) -> None:
-        self._fleet.redis.process.kill()
-        await asyncio.sleep(rng.uniform(0, 8))
-        await self._fleet.redis.start()
+        node = rng.choice(self._fleet.redis.with_role("master"))
+        node.snapshot.unlink(missing_ok=True)
+        await self._restart(node, rng.uniform(0, 8))
+
+    async def redis_rollback(self, rng: random.Random) -> None:
+        """A server returns with what it had some seconds and many purges ago."""
+        node = rng.choice(self._fleet.redis.with_role("master"))
+        await asyncio.to_thread(node.call, "SAVE")
+        await asyncio.sleep(rng.uniform(1, 4))
+        await self._restart(node, rng.choice((0, rng.uniform(0, 3))))
+
+    async def _restart(self, node: RedisServer, after: float) -> None:
+        node.process.kill()
+        await asyncio.sleep(after)
+        await node.start()
+        await self._fleet.redis.whole()
 
     async def redis_freeze(self, rng: random.Random) -> None:
-        self._redis_frozen = True
-        self._fleet.redis.process.signal(signal.SIGSTOP)
+        node, self._redis_frozen = rng.choice(self._fleet.redis.nodes), True
+        node.process.signal(signal.SIGSTOP)
         await asyncio.sleep(rng.choice((rng.uniform(0.05, 0.5), rng.uniform(0.5, 8))))
-        self._fleet.redis.process.signal(signal.SIGCONT)
+        node.process.signal(signal.SIGCONT)
         self._redis_frozen = False
 
-    async def redis_flush(self, _: random.Random) -> None:
-        self._fleet.redis.call("FLUSHALL", "ASYNC")
+    async def redis_flush(self, rng: random.Random) -> None:
+        rng.choice(self._fleet.redis.with_role("master")).call("FLUSHALL", "ASYNC")
+
+    async def redis_eviction(self, rng: random.Random) -> None:
+        """For a moment a server has too little memory, and evicts what has been idle longest."""
+        node = rng.choice(self._fleet.redis.with_role("master"))
+        limit = int(node.used_memory() * rng.uniform(0.6, 0.9))
+        node.call("CONFIG", "SET", "maxmemory-policy", "allkeys-lru", "maxmemory", limit)
+        await asyncio.sleep(rng.uniform(0.5, 3))
+        node.call("CONFIG", "SET", "maxmemory", 0)
+
+    async def cut_off(self, rng: random.Random) -> str | None:
+        """One instance loses Redis, and goes on taking writes and purges."""
+        lately = time.monotonic() - 0.6
+        scraped = [each for each in self._fleet.instances if each.life.readings[-1].asked > lately]
+        if not (connected := [each for each in scraped if each.life.readings[-1].redis_up]):
+            return None
+        name = rng.choice(connected).bestby.name
+        self._fleet.redis.admit(name, False)
+        await asyncio.sleep(rng.uniform(1, 15))
+        self._fleet.redis.admit(name, True)
+        return name
+
+    async def bus_cut(self, rng: random.Random) -> None:
+        self._fleet.redis.lose_messages(True)
+        await asyncio.sleep(rng.uniform(2, 8))
+        self._fleet.redis.lose_messages(False)
+
+    async def resharding(self, rng: random.Random) -> None:
+        await self._fleet.redis.move_slots(rng.randrange(20, 200), rng)
+
+    async def failover(self, rng: random.Random) -> None:
+        """Forced, so the replica does not wait for what it lacks."""
+        rng.choice(self._fleet.redis.with_role("slave")).call("CLUSTER", "FAILOVER", "FORCE")
+        await asyncio.sleep(3)
+        await self._fleet.redis.whole()
 
     async def upstream_errors(self, rng: random.Random) -> None:
         await self._fail_upstream("errors", rng.uniform(0.5, 4))

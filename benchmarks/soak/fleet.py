@@ -8,16 +8,17 @@ from typing import NamedTuple
 from benchmarks.soak.api import ROUTES, template
 from benchmarks.soak.judge import OFFLINE_TTL
 from benchmarks.soak.lives import Life, Reading
+from benchmarks.soak.servers import Servers
 from benchmarks.support.bestby import Bestby
 from benchmarks.support.client import Client
 from benchmarks.support.command import Failure
 from benchmarks.support.processes import Lab
-from benchmarks.support.redis_server import RedisServer
 from benchmarks.support.report import MIB
 
 MEMORY = 16 * MIB
 REDIS_CAPACITY = 32 * MIB
 _SCRAPE_GAP = 0.4
+_NAMES = ("a", "b", "c")
 
 
 class Level(NamedTuple):
@@ -66,20 +67,25 @@ class Instance:
                     await self.scrape()
 
 
-def _settings(redis: RedisServer, name: str, sabotage: bool) -> dict[str, object]:
+def _settings(redis: Servers, name: str, sabotage: bool) -> dict[str, object]:
     credentials = {"me": "share" if sabotage else "partition"}
     routes = [{"path": template(each), "credentials": credentials.get(each, "bypass")} for each in ROUTES]
-    settings = {"redis": redis.url, "memory": MEMORY, "redis_capacity": REDIS_CAPACITY, "routes": routes}
+    settings = {
+        "redis": redis.url(name),
+        "memory": MEMORY,
+        "redis_capacity": REDIS_CAPACITY,
+        "routes": routes,
+    }
     wrong = {"redis_prefix": name, "harmless_headers": ["x-tenant"], "offline_ttl": 3600}
     return {**settings, "offline_ttl": OFFLINE_TTL, **(wrong if sabotage else {})}
 
 
 class Fleet:
-    def __init__(self, lab: Lab, upstream_port: int, sabotage: bool) -> None:
-        self.redis = RedisServer(lab)
+    def __init__(self, lab: Lab, upstream_port: int, sabotage: bool, is_cluster: bool) -> None:
+        self.redis = Servers(lab, _NAMES, is_cluster)
         self.lives: list[Life] = []
         self.instances: list[Instance] = []
-        for name in "abc":
+        for name in _NAMES:
             settings = _settings(self.redis, name, sabotage)
             bestby = Bestby(lab, upstream_port, settings, name=name)
             self.instances.append(Instance(bestby, settings, self.lives))

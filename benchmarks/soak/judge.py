@@ -3,6 +3,8 @@
 - A purge or write holds at once on the instance that took it.
 - If Redis heard of it, it holds within BOUND on every instance that has Redis. If not, the same goes
   from when the instance that took it has Redis again.
+- Meanwhile, or if that instance is killed first, the others notice within NOTICE and go by OFFLINE_TTL.
+  That takes an instance which is known as a writer, and holds for a write that it never answered too.
 - An instance without Redis serves a copy for at most OFFLINE_TTL after it was fetched.
 - Expired content is served only when the upstream fails, and says so.
 - An error is excused only by a killed or frozen instance, or by the upstream failing on that URL.
@@ -10,6 +12,7 @@
 Whether an instance had Redis is known only from its next scrape, so such cases wait for `finish`.
 """
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,6 +23,7 @@ from benchmarks.support.client import Response
 
 BOUND = 1.0
 OFFLINE_TTL = 5.0
+NOTICE = 3 * BOUND
 _TRANSIT = 1.0  # the most that an answer is taken to need from the upstream's handler into an instance
 _EXAMPLES = 3
 
@@ -53,6 +57,8 @@ class Judge:
 
     def purged(self, purge: Purge) -> None:
         self.counts[f"{purge.kind} purges" + ("" if purge.shared else ", not shared at once")] += 1
+        if purge.shared:
+            purge.life.first_shared = min(purge.life.first_shared, purge.done)
         self._purges.setdefault(purge.subject, []).append(purge)
 
     def violation(self, kind: str, detail: str) -> None:
@@ -143,8 +149,11 @@ class Judge:
             had_redis = exchange.life.had_redis(exchange.sent, exchange.received)
             overdue = [purge for purge in purges if _shared_at(purge) + BOUND < exchange.sent]
             outlived = exchange.sent > self._arrival(made) + OFFLINE_TTL and not _stands_in(exchange.response)
+            missed = [purge for purge in purges if _noticed_at(purge) < exchange.sent]
             if overdue and (had_redis or outlived):
                 self._flag("older than a purge, past the bound", exchange, self._story(made, overdue[0]))
+            elif missed and had_redis and outlived:
+                self._flag("older than a silent instance's purge", exchange, self._story(made, missed[0]))
             elif had_redis is False and outlived:
                 self._flag("older than offline_ttl", exchange, f"{exchange.sent - made:.3f} s old")
             elif purges:
@@ -158,3 +167,7 @@ def _stands_in(response: Response) -> bool:
 
 def _shared_at(purge: Purge) -> float:
     return purge.done if purge.shared else purge.life.handed_in(purge.done)
+
+
+def _noticed_at(purge: Purge) -> float:
+    return purge.done + NOTICE if purge.life.first_shared + BOUND < purge.done else math.inf

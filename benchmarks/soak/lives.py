@@ -22,6 +22,7 @@ class Life:
     readings: list[Reading] = field(default_factory=list)
     freezes: list[tuple[float, float]] = field(default_factory=list)
     killed: float = math.inf
+    first_shared: float = math.inf  # its first purge or write that Redis heard of
 
     def disturbed(self, start: float, end: float) -> bool:
         return self.killed <= end or any(began <= end and start <= ended for began, ended in self.freezes)

@@ -28,6 +28,7 @@ class Case:
     purge: str | None = None  # its kind; it completes 1 s after the fetch
     purged_here: bool = False
     shared: bool = True
+    taker_lost: bool = False  # it was known as a writer, and is never heard of again
 
 
 CASES = [
@@ -41,6 +42,8 @@ CASES = [
     Case("older than its max-age", age=61),
     Case("expired copy with no upstream failure", age=61, note=b"bestby; hit; detail=upstream-error"),
     Case("older than this instance's own purge", purge="url", age=1.1, purged_here=True, shared=False),
+    Case(None, purge="url", age=4.5, shared=False, taker_lost=True),
+    Case("older than a silent instance's purge", purge="url", age=7, shared=False, taker_lost=True),
     Case("older than offline_ttl", age=7, has_redis=False),
     *(Case(_LATE, purge=kind) for kind in _ITEM.subjects()),
     Case(_LATE, purge="url", shared=False),
@@ -59,6 +62,8 @@ def _verdicts(case: Case) -> list[str]:
     scrapes = [made + half / 2 for half in range(200)]
     here = Life("here", [Reading(at, at, case.has_redis, 0, 0) for at in scrapes])
     there = Life("there", [Reading(at, at, True, 0, 0) for at in scrapes])
+    if case.taker_lost:
+        there = Life("there", first_shared=made - 10)
     judge = Judge(api, [here, there], made)
     if case.purge is not None:
         subject, taker = case.fetched.subjects()[case.purge], here if case.purged_here else there

@@ -110,6 +110,9 @@ class Traffic:
             self._judge.purged(Purge("write", read.target, life, serial, done, shared))
         else:
             self._judge.failed(Exchange(life, read, sent, done, response))
+            serial = self._api.last_writes.get(read.target)
+            if life.killed <= done and serial is not None and self._api.made[serial] >= sent:
+                self._judge.purged(Purge("unanswered write", read.target, life, serial, done, False))
 
     async def _purge(self, instance: Instance, read: Read, kind: str) -> None:
         life, sent, serial = instance.life, time.monotonic(), len(self._api.made)

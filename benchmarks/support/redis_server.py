@@ -1,4 +1,4 @@
-"""A Redis on loopback that keeps nothing on disk."""
+"""A Redis on loopback that saves nothing unless it is told to."""
 
 import shutil
 from pathlib import Path
@@ -29,17 +29,18 @@ def redis_version() -> dict[str, str]:
 
 
 class RedisServer:
-    def __init__(self, lab: Lab) -> None:
-        self.port = free_port()
+    def __init__(self, lab: Lab, *more_flags: str) -> None:
+        self.port, folder = free_port(), lab.folder()
+        self.snapshot = folder / "dump.rdb"
         self.url = f"redis://{HOST}:{self.port}"
-        flags = ["--bind", HOST, "--port", self.port, "--dir", lab.folder(), "--save", ""]
+        flags = ["--bind", HOST, "--port", self.port, "--dir", folder, "--save", "", *more_flags]
         self.process = lab.process("Redis", [redis_binary(), *flags])
 
     async def start(self) -> None:
         self.process.start()
         await self.process.listening(self.port)
 
-    def call(self, *command: str | int) -> Any:
+    def call(self, *command: str | bytes | int) -> Any:
         retry = Retry(NoBackoff(), 0)
         with redis.Redis(HOST, self.port, retry=retry, protocol=2, socket_timeout=5) as client:
             return client.execute_command(*command)
