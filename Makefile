@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 COMPILE := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
-.PHONY: run test lint bench soak lock clean
+.PHONY: run test lint fuzz bench soak lock clean
 
 # The demo; or with UPSTREAM=URL, the proxy in front of that API. ARGS holds further flags.
 run: .venv/runtime.installed
@@ -17,6 +17,9 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict proxy
 	$(BIN)/lint-imports --no-cache
+
+fuzz: .venv/dev.installed .venv/fuzz.installed
+	$(BIN)/python -m fuzz $(ARGS)
 
 # Needs nginx, varnishd and wrk on the PATH.
 bench: .venv/dev.installed

@@ -179,7 +179,7 @@ class Handler:
 
         while True:
             self._sent += len(body)
-            connection.write(head, b"%x\r\n%b\r\n" % (len(body), body) if chunked and body else body)
+            connection.write(head, _chunk(body) if chunked and body else body)
             if connection.writable is not None:
                 await asyncio.shield(connection.writable)
             if rest is None or not (body := await rest.read()):
@@ -195,6 +195,10 @@ class Handler:
             return False
         # A login needs its connection to last, so there the upstream is sent the rest of the body.
         return body is None or body.complete or (connection.binding is not None and not body.failed)
+
+
+def _chunk(data: bytes | memoryview) -> bytes:
+    return b"".join((b"%x\r\n" % len(data), data, b"\r\n"))
 
 
 async def _chained(start: list[bytes], rest: AsyncIterator[bytes]) -> AsyncIterator[bytes]:

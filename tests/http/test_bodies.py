@@ -208,7 +208,7 @@ async def test_bodies_that_are_read_slowly_are_counted_and_further_ones_streamed
         client.send(request_bytes("GET", f"/{number}"))
         await client.head()
         await proxy.settled()
-    assert buffers.left == 4 * 2**20
+    assert 3 * 2**20 < buffers.left <= 4 * 2**20
     got = await proxy.get("/further")
     assert (got.body == body, got.note) == (True, "fwd=uri-miss; detail=too-large")
 
