@@ -20,7 +20,7 @@ OFFLINE = [
     "--disable-quic",
 ]
 MARKUP = "<img/src=x/onerror=alert(1)>"
-IN_A_PATH = f"/{MARKUP[:-1]}"  # between both brackets, it would be a placeholder
+IN_A_PATH = "/&lt-img&gt"  # a route takes no angle brackets, but markup would turn these into them
 expect.set_options(timeout=30_000)
 
 
