@@ -69,7 +69,7 @@ class Explainer:
             "why": why,
             "key": None if request.bypass else _key(request, cached, self.upstream, self.preserve_host),
             "entry": cached and _entry(route, cached, self.clock),
-            "quota": quota_figures(rationing),
+            "quota": quota_figures(rationing.report(transaction)),
             "other_variants": others,
             "advice": [vars(advice) for advice in self.routes.report().of(route)],
         }

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from operator import attrgetter
 from typing import Any
 
-from proxy.engine.rationing import Rationing
+from proxy.engine.rationing import QuotaReport
 
 _GAUGES = [
     ("quota_limit_calls", "The calls that the quota allows in a window", "standing.calls"),
@@ -16,14 +16,12 @@ _GAUGES = [
 ]
 
 
-def quota_gauges(rationing: Rationing) -> Iterator[tuple[str, str, float | None]]:
-    report = rationing.report()
+def quota_gauges(report: QuotaReport | None) -> Iterator[tuple[str, str, float | None]]:
     for name, text, attribute in _GAUGES:
         yield name, text, None if report is None else attrgetter(attribute)(report)
 
 
-def quota_figures(rationing: Rationing) -> dict[str, Any] | None:
-    report = rationing.report()
+def quota_figures(report: QuotaReport | None) -> dict[str, Any] | None:
     if report is None:
         return None
     standing = report.standing
@@ -34,7 +32,7 @@ def quota_figures(rationing: Rationing) -> dict[str, Any] | None:
     return {
         "source": "headers" if standing.stated else "upstream_rate",
         "calls": standing.calls,
-        "seconds": standing.seconds,
+        "seconds": round(standing.seconds, 3),
         "remaining": standing.remaining,
         "binds": report.binds,
         "needed_calls": needed,

@@ -41,9 +41,9 @@ function duration(seconds) {
 const every = (rate) => (rate === null ? "–" : rate > 1e-12 ? duration(1 / rate) : "never");
 const saved = (of) => percent(of.requests ? 1 - of.calls / of.requests : null);
 const isOver = (of) => of.stale >= FEWEST_STALE && of.stale_ratio > TOLERANCE * of.allowed_ratio;
-const quotaLeft = (quota) => `${count(quota.remaining)} of ${plural(quota.calls, "call")} in ${duration(quota.seconds)} left`;
+const callsIn = (calls, quota) => `${plural(calls, "call")} in ${duration(quota.seconds)}`;
 const quotaNeeded = (quota) =>
-  quota.needed_calls ? ` About ${count(quota.needed_calls)} calls in ${duration(quota.seconds)} would hold the budget.` : "";
+  quota.needed_calls ? ` About ${callsIn(quota.needed_calls, quota)} would hold the budget.` : "";
 
 // Elements
 
@@ -135,7 +135,7 @@ function showTiles(section, of, quota) {
     tile("Requests", big(count(of.requests)), `in ${duration(status.seconds)}`),
     tile("Hit ratio", big(percent(of.hit_ratio)), "from the cache"),
     tile("Calls saved", big(saved(of)), `${plural(of.calls, "call")} made`),
-    ...(quota ? [tile("Quota left", big(count(quota.remaining)), `of ${count(quota.calls)} in ${duration(quota.seconds)}`)] : []),
+    ...(quota ? [tile("Quota left", big(count(quota.remaining)), `of ${callsIn(quota.calls, quota)}`)] : []),
     tile(
       "Stale responses",
       big(percent(of.stale_ratio), isOver(of) ? "over" : ""),
@@ -254,6 +254,12 @@ function showAdvice() {
   $("#advice .cards").replaceChildren(...advice.map(adviceCard));
 }
 
+function shortage(quota) {
+  const limit = quota.source === "headers" ? "The upstream's quota" : "upstream_rate";
+  const where = quota.needed_calls === null ? " on the routes that are marked" : "";
+  return `${limit} bounds TTLs${where}, so answers may be staler than the budget.${quotaNeeded(quota)}`;
+}
+
 function show(reorder) {
   const { total, shadow } = status;
   const store = `${plural(status.entries, "entry", "entries")} in memory${status.redis ? `, Redis ${status.redis}` : ""}`;
@@ -263,8 +269,7 @@ function show(reorder) {
     status.redis === "away" &&
       `Redis is away. Memory carries on alone, and no entry is trusted for more than ${duration(status.offline_ttl)}.`,
   );
-  const limit = status.quota?.source === "headers" ? "The upstream's quota" : "upstream_rate";
-  say("#short", status.quota?.binds && `${limit} bounds TTLs, so answers may be staler than the budget.${quotaNeeded(status.quota)}`);
+  say("#short", status.quota?.binds && shortage(status.quota));
   say(
     "#failing",
     total.failures > 0.05 * total.calls &&
@@ -320,7 +325,10 @@ function* explanation({ verdict, reason, why, route, key, entry, quota, other_va
     if (key.ignored_headers.length) yield ["Not in the key", key.ignored_headers.join(", ")];
   }
   if (others) yield ["Variants", `${count(others)} stored here for other headers`];
-  if (quota) yield ["Quota", `${quotaLeft(quota)}.${quota.binds ? ` It bounds TTLs.${quotaNeeded(quota)}` : ""}`];
+  if (quota) {
+    const effect = quota.binds ? ` It bounds TTLs.${quotaNeeded(quota)}` : "";
+    yield ["Quota", `${count(quota.remaining)} of ${callsIn(quota.calls, quota)} left.${effect}`];
+  }
   if (!entry) return;
   const { estimate, low, high } = entry.change_rate;
   const seen = entry.observations.map((o) => `${o.changed ? "changed" : "same"} after ${duration(o.interval)}`);

@@ -236,7 +236,7 @@ class Status:
                 "ready": process.ready,
                 "redis": ("up" if store.link.up else "away") if store.link.configured else None,
                 "offline_ttl": process.settings.offline_ttl,
-                "quota": quota_figures(self._rationing),
+                "quota": quota_figures(self._rationing.report()),
                 "entries": len(store.memory.entries),
                 "mode": process.settings.defaults.mode,
                 "budget": process.settings.defaults.budget,

@@ -147,7 +147,7 @@ class App:
         yield "client_connections", "Open client connections", len(self.listener.connections)
         yield "upstream_requests_in_flight", "Upstream requests under way", self.cache.upstream.under_way
         yield "tasks", "Tasks on the event loop", len(asyncio.all_tasks())
-        yield from quota_gauges(self.cache.rationing)
+        yield from quota_gauges(self.cache.rationing.report())
         if store.link.configured:
             capacity = store.capacity
             yield "redis_up", "1 while Redis is connected and takes writes", store.link.up

@@ -45,7 +45,8 @@ def _kind_row(kind: Kind, state: RouteState, store: Store, traffic: Traffic) -> 
     stats = state.account()
     ttls = [max(cached.ttl, 0.0) for cached in store.memory.entries.values() if cached.stats is stats]
     learned = duration(1 / stats.rate if stats.rate else math.inf) if any(stats.observations) else "-"
-    learning = duration(kind.changes_every), learned, duration(statistics.median(ttls)) if ttls else "-"
+    ttl = duration(statistics.median(ttls)) if ttls else "-"
+    learning = duration(kind.changes_every), learned, "quota" if stats.withheld["refresh"] else ttl
     return _row(
         f"/{kind.name}/{{id}}", traffic.tallies[kind], learning, share(stats.stale, sum(stats.requests))
     )

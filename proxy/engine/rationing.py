@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
+from proxy import logs
 from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.engine.transaction import Transaction
@@ -181,9 +182,17 @@ class Rationing:
 
     def refused(self, transaction: Transaction, fields: Fields, sent: float, now: float) -> Owner:
         """Returns whose limit it was."""
-        owner, wall = self.owner(transaction.request), self._clock.wall()
-        retry = retry_after(fields.get(b"retry-after"), upstream_time(fields, wall))
-        self.stated.refused(owner, _scope(transaction), readings(fields, wall), retry, sent, now)
+        request, scope, wall = transaction.request, _scope(transaction), self._clock.wall()
+        owner, found = self.owner(request), readings(fields, wall)
+        if seconds := retry_after(fields.get(b"retry-after"), upstream_time(fields, wall)):
+            # Retry-After comes before any reset. A limit that is spent says which calls are meant, and
+            # what the cache does not answer, such as a login, often has a limit of its own.
+            found = [each if each.remaining else each._replace(reset=seconds) for each in found]
+            widely = request.bypass is None and all(reading.remaining for reading in found)
+            self.stated.pause(owner, scope, seconds, now, widely=widely)
+        self.stated.refused(owner, scope, found, sent, now)
+        if owner == EVERYONE and not found and self.allowance is None:
+            logs.warning_sometimes("the upstream refuses calls but states no limit; consider upstream_rate")
         self._stats.quota_refusals += 1
         self._note_owner(owner, now)
         self.active = self.active or bool(self.stated)
@@ -211,14 +220,20 @@ class Rationing:
         if self.allowance is not None:
             await self.allowance.attend(wanted)
 
-    def report(self) -> QuotaReport | None:
-        """Of the limit that has raised the price, or else of the tightest; as of the last tick."""
-        if not self._limits:
+    def report(self, transaction: Transaction | None = None) -> QuotaReport | None:
+        """Of the tightest limit, of all or of those on one request, as of the last tick."""
+        limits = self._limits
+        if transaction is not None:
+            owner, scope = self.owner(transaction.request), _scope(transaction)
+            limits = [limit for limit in limits if self.stated.covers(limit, owner, scope)]
+        if not limits:
             return None
-        binds = self._scarcity.binds
-        limit = self._pricing if binds and self._pricing else self._limits[0]
+        binds, limit = self._scarcity.binds, limits[0]
+        if binds and self._pricing is not None and self._pricing in limits:
+            limit = self._pricing
+        binds = binds or (limit is self._limits[0] and self._clock.now() < self._short_until)
         needed = self._scarcity.needed if limit.part >= _GOVERNING else None
-        return QuotaReport(limit.standing, binds or self._clock.now() < self._short_until, needed)
+        return QuotaReport(limit.standing, binds, needed)
 
 
 def _scope(transaction: Transaction) -> Hashable:

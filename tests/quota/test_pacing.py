@@ -36,7 +36,7 @@ def run(limiters, demand, windows=8, instances=1, essential=0.0, latency=0.05):
             if served:
                 limits.answered(EVERYONE, scope, [reading], sent, at)
             else:
-                limits.refused(EVERYONE, scope, [reading], None, sent, at)
+                limits.refused(EVERYONE, scope, [reading], sent, at)
         instance, scope = rng.randrange(instances), rng.randrange(len(limiters))
         limits, is_essential = fleet[instance], rng.random() < essential
         if not is_essential and not limits.allows(EVERYONE, scope, Priority.REFRESH, now):
@@ -110,5 +110,6 @@ def test_the_state_is_bounded():
     limits = StatedLimits()
     for n in range(MOST_KEPT + 100):
         owner = Owner(Kind.CREDENTIAL, b"%d" % n)
-        limits.refused(owner, "a", [Reading(b"", 0, 10, 60, None)], 60, 0, 0)
+        limits.refused(owner, "a", [Reading(b"", 0, 10, 60, None)], 0, 0)
+        limits.pause(owner, "a", 60, 0, widely=True)
     assert len(limits) == 3 * MOST_KEPT

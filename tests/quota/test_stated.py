@@ -118,6 +118,7 @@ async def test_a_spent_bucket_leaves_the_others_alone(start, origin, clock):
     clock.advance(5)
     await proxy.app.tick()
     assert [(await proxy.get(path)).text for path in ("/search", "/repos")] == ["1", "3"]
+    assert (await proxy.admin("/explain?url=/unmetered")).json["quota"] is None
 
 
 async def test_a_pause_narrows_to_its_route_once_another_gets_through(start, origin, clock):
@@ -128,6 +129,17 @@ async def test_a_pause_narrows_to_its_route_once_another_gets_through(start, ori
     assert [(await proxy.get(path)).text for path in ("/a", "/b")] == ["answer 1", "answer 2"]
     assert [(await proxy.get(path)).text for path in ("/c", "/b", "/a")] == ["new", "new", "answer 1"]
     assert origin.calls == 5
+
+
+@pytest.mark.parametrize(("method", "paused_for"), [("POST", 0), ("GET", 300)])
+async def test_one_routes_long_pause_does_not_freeze_the_others(start, origin, clock, method, paused_for):
+    proxy = await start()
+    await proxy.get("/a")
+    clock.advance(5)
+    origin.handler = lambda seen: answer("new", status=200 if seen.target == "/a" else 429, retry_after=3600)
+    await proxy.request(method, "/login")
+    clock.advance(paused_for + 1)
+    assert (await proxy.get("/a")).text == "new"
 
 
 def refusing(name, value, **lines):

@@ -15,6 +15,8 @@ from proxy.upstream.quota.terms import Priority, Standing
 
 MOST_KEPT = 4096  # of each kind of state; the least recently used goes
 _LONGEST_PAUSE = 86400.0
+_LONGEST_PRESUMED = 300.0  # for scopes that were not refused themselves
+_EVERY_SCOPE = None
 _DEMAND_WEIGHT = 0.1  # of the latest look
 _FAIR_PART = 0.002
 
@@ -26,14 +28,13 @@ class LimitInUse(NamedTuple):
     owner: Owner
     standing: Standing
     part: float  # of all the calls that were wanted lately
+    pacer: Pacer | None = None  # None for a set limit, which covers every call
 
 
-@dataclass(slots=True)
-class _Pause:
+class _Pause(NamedTuple):
     since: float
     until: float
-    scope: Hashable
-    everywhere: bool = True  # until a call of another scope has got through
+    asked_of: Hashable  # the scope of the call that was refused
 
 
 @dataclass(slots=True)
@@ -46,7 +47,7 @@ class StatedLimits:
     def __init__(self) -> None:
         self._limits: OrderedDict[tuple[Owner, Hashable], _Limit] = OrderedDict()
         self._pacers: OrderedDict[tuple[Owner, Hashable], list[Pacer]] = OrderedDict()  # by scope
-        self._pauses: OrderedDict[Owner, _Pause] = OrderedDict()
+        self._pauses: OrderedDict[tuple[Owner, Hashable], _Pause] = OrderedDict()
         self._demand: Counter[tuple[Owner, Pacer]] = Counter()
         self._parts: dict[tuple[Owner, Pacer], float] = {}  # of the calls that were wanted lately
 
@@ -54,8 +55,11 @@ class StatedLimits:
         return len(self._limits) + len(self._pacers) + len(self._pauses)
 
     def is_paused(self, owner: Owner, scope: Hashable, now: float) -> bool:
-        pause = self._pauses.get(owner)
-        return pause is not None and now < pause.until and (pause.everywhere or pause.scope == scope)
+        pauses = self._pauses.get((owner, scope)), self._pauses.get((owner, _EVERY_SCOPE))
+        return any(pause is not None and now < pause.until for pause in pauses)
+
+    def covers(self, limit: LimitInUse, owner: Owner, scope: Hashable) -> bool:
+        return limit.pacer is None or limit.pacer in self._pacers.get((owner, scope), ())
 
     def allows(self, owner: Owner, scope: Hashable, priority: Priority, now: float) -> bool:
         return all(pacer.allows(priority, now) for pacer in self._pacers.get((owner, scope), ()))
@@ -75,30 +79,24 @@ class StatedLimits:
 
     def answered(self, owner: Owner, scope: Hashable, found: list[Reading], sent: float, now: float) -> None:
         """The upstream has served a call."""
-        pause = self._pauses.get(owner)
-        if pause is not None and sent > pause.since and scope != pause.scope:
-            pause.everywhere = False
+        pause = self._pauses.get((owner, _EVERY_SCOPE))
+        if pause is not None and sent > pause.since and scope != pause.asked_of:
+            del self._pauses[owner, _EVERY_SCOPE]
         if not self._read(owner, scope, found, sent, now):
             pacers = self._pacers.get((owner, scope))
             if pacers and all(now >= pacer.stated_until for pacer in pacers):  # the limit has been lifted
                 del self._pacers[owner, scope]
 
-    def refused(
-        self,
-        owner: Owner,
-        scope: Hashable,
-        found: list[Reading],
-        retry: float | None,
-        sent: float,
-        now: float,
-    ) -> None:
-        """The upstream has turned a call away. `retry` is its Retry-After, which comes before any reset."""
-        if retry:
-            found = [each if each.remaining else each._replace(reset=retry) for each in found]
-            # A limit that is spent says which calls are meant. Otherwise it may be all of the owner's.
-            everywhere = all(reading.remaining for reading in found)
-            self._keep(self._pauses, owner, _Pause(now, now + min(retry, _LONGEST_PAUSE), scope, everywhere))
+    def refused(self, owner: Owner, scope: Hashable, found: list[Reading], sent: float, now: float) -> None:
+        """The upstream has turned a call away."""
         self._read(owner, scope, found, sent, now)
+
+    def pause(self, owner: Owner, scope: Hashable, seconds: float, now: float, *, widely: bool) -> None:
+        """`widely` presumes that the owner's other scopes are meant too, until a call of one gets through."""
+        self._keep(self._pauses, (owner, scope), _Pause(now, now + min(seconds, _LONGEST_PAUSE), scope))
+        if widely:
+            presumed = _Pause(now, now + min(seconds, _LONGEST_PRESUMED), scope)
+            self._keep(self._pauses, (owner, _EVERY_SCOPE), presumed)
 
     def in_use(self, wanted: int, now: float) -> list[LimitInUse]:
         """The limits that a fair part of the calls count against. `wanted` counts them since last time."""
@@ -111,7 +109,7 @@ class StatedLimits:
                     self._parts[key] = part
             self._demand.clear()
         return [
-            LimitInUse(owner, pacer.standing(now), part)
+            LimitInUse(owner, pacer.standing(now), part, pacer)
             for (owner, pacer), part in self._parts.items()
             if part > _FAIR_PART
         ]
