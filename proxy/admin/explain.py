@@ -115,7 +115,7 @@ def _key(request: Request, cached: CachedEntry | None, upstream: UpstreamUrl, pr
             selecting[text] = "vary"
         elif role is Role.CREDENTIAL and request.settings.credentials is not Credentials.SHARE:
             selecting[text] = "credential"
-        elif role is Role.KEYED or (name == b"host" and preserve_host):
+        elif role is Role.KEYED or name == b"origin" or (name == b"host" and preserve_host):
             selecting[text] = "always keyed"
         elif role is Role.SELECTING and strict:
             selecting[text] = "not known to be harmless"

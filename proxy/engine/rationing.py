@@ -30,7 +30,7 @@ from proxy.upstream.quota.terms import Priority, Standing
 _REDIS_EVERY = 0.25  # how often an entry that may not be refreshed looks for another instance's refresh
 _SOLE_OWNER_AFTER = 120.0  # seconds without a call for anybody else
 _GOVERNING = 0.8  # the part of all calls that a limit must cover, to set the price of all
-_SHORT_FOR = 10.0  # after a refresh was held back
+_SHORT_FOR = 10.0  # seconds after the tightest limit has held back a call that a client wanted
 
 
 class CallWithheld(Exception):
@@ -120,14 +120,17 @@ class Rationing:
     def withhold(self, transaction: Transaction, priority: Priority, cached: CachedEntry | None) -> None:
         """Count a call that is not made. However many requests ask for one refresh, it is wanted once."""
         now = self._clock.now()
-        if cached is None or cached.withheld_at == -math.inf:
+        is_new = cached is None or cached.withheld_at == -math.inf
+        if is_new:
             transaction.route.stats.withheld[priority.name.lower()] += 1
-            if priority is not Priority.BACKGROUND:
-                owner = self._count_wanted(transaction, now)
-                if self._limits and self._limits[0].owner in (EVERYONE, owner):
-                    self._short_until = now + _SHORT_FOR
+        if priority is Priority.BACKGROUND:
+            return
+        if is_new:
+            self._count_wanted(transaction, now)
         if cached is not None:
             cached.withhold_refresh(now)
+        if now >= self._short_until - _SHORT_FOR / 2 and self._limits[:1] == self._limits_on(transaction)[:1]:
+            self._short_until = now + _SHORT_FOR
 
     async def admit(self, transaction: Transaction, cause: Cause) -> Sequence[Pacer]:
         """Raises CallWithheld or QuotaSpent. The caller tells each pacer when the call has ended."""
@@ -222,10 +225,7 @@ class Rationing:
 
     def report(self, transaction: Transaction | None = None) -> QuotaReport | None:
         """Of the tightest limit, of all or of those on one request, as of the last tick."""
-        limits = self._limits
-        if transaction is not None:
-            owner, scope = self.owner(transaction.request), _scope(transaction)
-            limits = [limit for limit in limits if self.stated.covers(limit, owner, scope)]
+        limits = self._limits if transaction is None else self._limits_on(transaction)
         if not limits:
             return None
         binds, limit = self._scarcity.binds, limits[0]
@@ -234,6 +234,10 @@ class Rationing:
         binds = binds or (limit is self._limits[0] and self._clock.now() < self._short_until)
         needed = self._scarcity.needed if limit.part >= _GOVERNING else None
         return QuotaReport(limit.standing, binds, needed)
+
+    def _limits_on(self, transaction: Transaction) -> list[LimitInUse]:
+        owner, scope = self.owner(transaction.request), _scope(transaction)
+        return [limit for limit in self._limits if self.stated.covers(limit, owner, scope)]
 
 
 def _scope(transaction: Transaction) -> Hashable:

@@ -99,6 +99,15 @@ async def test_the_limit_is_the_fleets_and_an_idle_instance_takes_none_of_it(pai
     assert (await writes(idle, 3), await writes(busy, 3)) == (1, 0)
 
 
+async def test_a_quiet_instance_may_plan_on_what_the_others_leave(pair, redis, clock):
+    busy, quiet = await pair(redis, "100/s")
+    await writes(busy, 10)
+    for proxy in (busy, quiet):
+        await proxy.app.tick()
+        await proxy.cache.rationing.attend()
+    assert quiet.cache.rationing.allowance.standing(clock.now()).allowed > 80
+
+
 async def test_redis_and_the_copy_agree_on_every_priority(pair, redis):
     one, other = (proxy.cache.rationing.allowance for proxy in await pair(redis, "40/d"))
     counts = [[await each.take(priority) for each in (one, other) * 25].count(True) for priority in Priority]

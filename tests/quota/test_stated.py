@@ -43,7 +43,12 @@ async def test_a_spent_quota_holds_back_refreshes_but_refuses_nobody(proxy, orig
     assert "quota" in (await proxy.admin("/explain?url=/items/1")).json["why"]
     assert (await proxy.get("/items/2")).text == "2"
     assert (await proxy.request("POST", "/orders")).text == "3"
-    clock.advance(251)
+    for _ in range(2):  # it is still short, though no other response has expired since
+        await proxy.app.tick()
+        clock.advance(20)
+        await proxy.get("/items/1")
+        assert await proxy.metric("quota_binding") == 1
+    clock.advance(211)
     assert (await proxy.get("/items/1")).text == "4"
 
 

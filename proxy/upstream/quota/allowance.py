@@ -16,6 +16,7 @@ from proxy.upstream.quota.terms import Priority, Standing
 
 PATIENCE = 2.0  # how long an essential call waits for its turn
 _DEMAND_WEIGHT = 0.25  # of the latest look
+_LEAST_DEMAND = 0.01
 
 Slices = list[tuple[float, int]]
 
@@ -83,11 +84,15 @@ class Allowance:
 
     def standing(self, now: float) -> Standing:
         ledger, rate = self._ledger, self._rate
-        share = 1 / self._instances
-        if self._fleet.reachable and self._fleet_demand > 0:
-            share = min(1.0, max(self._demand / self._fleet_demand, 0.01 * share))
+        share, affordable = 1 / self._instances, ledger.affordable(now)
+        allowed = share * affordable
+        if self._fleet.reachable:
+            # By demand while calls are short, and otherwise whatever the others leave.
+            others = max(self._fleet_demand - self._demand, 0.0)
+            share = (self._demand + _LEAST_DEMAND) / (self._demand + _LEAST_DEMAND + others)
+            allowed = max(share * affordable, affordable - others)
         remaining = int(ledger.headroom(Priority.ESSENTIAL, now))
-        return Standing(False, rate.calls, rate.seconds, remaining, share * ledger.affordable(now), share)
+        return Standing(False, rate.calls, rate.seconds, remaining, allowed, share)
 
     def _ready_at(self, priority: Priority) -> float:
         if self._fleet.reachable:
