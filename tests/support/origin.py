@@ -87,8 +87,12 @@ class Origin:
         async with asyncio.timeout(10), self._arrival:
             await self._arrival.wait_for(lambda: self.calls >= calls)
 
-    async def start(self, tls=None):
-        self._server = await asyncio.start_server(self._serve, "127.0.0.1", self.port, ssl=tls, backlog=2048)
+    async def start(self, tls=None, host="127.0.0.1", path=None, backlog=2048):
+        """With a `path`, on a unix socket."""
+        if path is not None:
+            self._server = await asyncio.start_unix_server(self._serve, path, backlog=backlog)
+            return self
+        self._server = await asyncio.start_server(self._serve, host, self.port, ssl=tls, backlog=backlog)
         self.port = self._server.sockets[0].getsockname()[1]
         return self
 

@@ -1,0 +1,62 @@
+"""upstream_headers: the application never holds the key."""
+
+import logging
+from urllib.parse import quote
+
+from tests.support.origin import answer
+
+KEY = "sk+live/0123456789"
+
+
+async def test_they_replace_the_clients(start, origin):
+    own = {"Authorization": f"Bearer {KEY}", "X-Api-Version": "2", "Host": "api.example", "Via": "us"}
+    proxy = await start(upstream_headers=own, preserve_host=True)
+    await proxy.get("/", {"authorization": "a", "X-API-Version": "1", "X_Api_Version": "1", "Via": "b"})
+    sent = {name.decode(): value.decode() for name, value in origin.seen[0].headers.raw}
+    assert (sent, len(origin.seen[0].headers.raw)) == (own | {"X-Forwarded-For": "127.0.0.1"}, 5)
+
+
+async def test_a_reload_reads_the_file_again_and_an_answer_to_the_old_key_keeps_it(
+    start, origin, settings_of, tmp_path
+):
+    (file := tmp_path / "key").write_text("first-key\n")
+    values = {"upstream_headers": {"X-Key": f"${{file:{file}}}"}, "mode": "bypass"}
+    proxy = await start(**values)
+    origin.handler = lambda seen: answer(x_echo=seen.headers["x-key"])
+    gate, under_way = origin.hold(), proxy.later()
+    await origin.reached(1)
+    file.write_text("second-key\n")
+    assert proxy.app.reload(lambda: settings_of(**values))
+    gate.open()
+    assert [got.headers["x-echo"] for got in (await under_way, await proxy.get())] == ["redacted"] * 2
+    assert [seen.headers["x-key"] for seen in origin.seen] == ["first-key", "second-key"]
+
+
+async def test_an_echo_reaches_no_client_log_page_or_redis(start, origin, redis, caplog):
+    caplog.set_level(logging.DEBUG)
+    own = {"Authorization": f"Bearer {KEY}", "Accept": "application/vnd.api+json"}
+    proxy = await start(upstream_headers=own, redis=redis.url, redis_timeout="5s")
+    echoes = {
+        "X-Seen": f"Bearer {KEY}",
+        "X-Debug": f"key={quote(KEY, safe='')}",
+        "Content-Type": own["Accept"],
+    }
+    hint = f"HTTP/1.1 103 Early Hints\r\nX-Seen: {KEY}\r\n\r\n".encode()
+    origin.handler = lambda _: hint + answer("x", echoes).replace(b"OK", KEY.encode(), 1)
+    client = await proxy.connect()
+    answers = [await client.get(), await client.response(), await client.get()]
+    assert (answers[2].hit, answers[2].headers["content-type"]) == (True, own["Accept"])
+    origin.handler = lambda _: f"HTTP/1.1 200 OK\r\n{KEY}\r\n\r\n".encode()
+    answers.append(await proxy.get("/malformed"))
+    await proxy.settled()
+    answers += [await proxy.admin(page) for page in ("/status", "/metrics", "/explain?url=/")]
+    stored = [redis.client.hgetall(name) for name in redis.client.keys("*:e:*")]
+    assert stored
+    assert "0123456789" not in repr((answers, stored, [vars(record) for record in caplog.records]))
+
+
+async def test_trace_goes_without_them(start, origin):
+    proxy = await start(upstream_headers={"X-Key": KEY})
+    await proxy.request("TRACE", "/")
+    await proxy.request("POST", "/", x_http_method_override="trace")
+    assert [seen.headers["x-key"] for seen in origin.seen] == [None, None]
