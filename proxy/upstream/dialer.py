@@ -1,9 +1,11 @@
 """Makes a connection: TCP or a unix socket, then an egress proxy's tunnel, then TLS."""
 
 import asyncio
+import errno
 import os
 import socket
 import ssl
+from typing import Any
 
 import aiohappyeyeballs
 
@@ -12,6 +14,7 @@ from proxy.config import Settings
 from proxy.config.addresses import Address, ProxyUrl, UpstreamUrl
 from proxy.config.files import client_context
 from proxy.rules.reasons import Reason
+from proxy.tasks import settle
 from proxy.upstream.connection import UpstreamError
 from proxy.upstream.reader import MalformedResponse, ResponseReader
 from proxy.upstream.resolver import Resolver
@@ -61,7 +64,7 @@ class Dialer:
     async def _dial(self, address: Address) -> tuple[socket.socket, TlsSession | None]:
         proxy = None if address.path else self._proxy
         if address.path:
-            sock = await _connect_unix(address.path)
+            sock = await _connect(socket.socket(socket.AF_UNIX), address.path)
         else:
             sock = await self._connect_tcp(address if proxy is None else proxy.address)
         try:
@@ -78,9 +81,7 @@ class Dialer:
         resolver = self._resolvers[address]
         candidates = await resolver.addresses()
         try:
-            sock = await aiohappyeyeballs.start_connection(
-                candidates, happy_eyeballs_delay=_NEXT_ADDRESS_SECONDS, socket_factory=_tcp_socket
-            )
+            sock = await _race(candidates)
         except BaseException:
             resolver.doubt()
             raise
@@ -131,18 +132,39 @@ def _tcp_socket(candidate: aiohappyeyeballs.AddrInfoType) -> socket.socket:
     return sock
 
 
-async def _connect_unix(path: str) -> socket.socket:
-    """A full backlog is EAGAIN here, which the event loop would take for a connection under way."""
-    sock = socket.socket(socket.AF_UNIX)
+async def _race(candidates: list[aiohappyeyeballs.AddrInfoType]) -> socket.socket:
+    if len(candidates) == 1:
+        return await _connect(_tcp_socket(candidates[0]), candidates[0][4])
+    return await aiohappyeyeballs.start_connection(
+        candidates, happy_eyeballs_delay=_NEXT_ADDRESS_SECONDS, socket_factory=_tcp_socket
+    )
+
+
+async def _connect(sock: socket.socket, peer: Any) -> socket.socket:
+    """uvloop's sock_connect looks up even a literal address in a thread, behind any lookup that hangs there.
+
+    It also takes a unix socket's full backlog, which is EAGAIN, for a connection under way.
+    """
     try:
         sock.setblocking(False)
-        while True:
-            try:
-                sock.connect(path)
-            except BlockingIOError:
-                await asyncio.sleep(_BACKLOG_RETRY_SECONDS)
-            else:
-                return sock
+        while (code := sock.connect_ex(peer)) == errno.EAGAIN:
+            await asyncio.sleep(_BACKLOG_RETRY_SECONDS)
+        if code == errno.EINPROGRESS:
+            await _writable(sock)
+            code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        if code:
+            raise OSError(code, os.strerror(code))
     except BaseException:
         sock.close()
         raise
+    return sock
+
+
+async def _writable(sock: socket.socket) -> None:
+    loop = asyncio.get_running_loop()
+    ready: asyncio.Future[None] = loop.create_future()
+    loop.add_writer(sock, settle, ready, None)
+    try:
+        await ready
+    finally:
+        loop.remove_writer(sock)

@@ -20,6 +20,8 @@ class Names:
         self.answering.set()
 
     async def __call__(self, host, port, **_):
+        if host == "127.0.0.1":  # uvloop asks as it connects
+            return [(socket.AF_INET, socket.SOCK_STREAM, 0, "", (host, port))]
         self.lookups += 1
         await self.answering.wait()
         if not self.ports:
