@@ -71,8 +71,8 @@ class Upstream:
     def under_way(self) -> int:
         return self._pool.under_way
 
-    def close_idle(self, longer_than: float | None = None) -> None:
-        self._pool.close_idle(everything=longer_than == 0)
+    def close_idle(self) -> None:
+        self._pool.close_idle()
 
     def close(self) -> None:
         self._pool.retire_all()
@@ -115,7 +115,7 @@ class Upstream:
         if headers is not exchange.headers and headers != exchange.headers:
             exchange.headers, exchange.fields = headers, index(headers)
         if own.secrets:
-            exchange.phrase = own.redact(exchange.phrase)
+            exchange.phrase, exchange.secrets = own.redact(exchange.phrase), own.secrets
         return exchange
 
     def _serialised(

@@ -7,7 +7,7 @@ of a body.
 
 import asyncio
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
 
 from proxy.rules.fields import Fields, Headers
@@ -57,6 +57,7 @@ class Exchange:
         "method",
         "phrase",
         "reader",
+        "secrets",
         "status",
         "timeout",
     )
@@ -70,6 +71,7 @@ class Exchange:
         self.fields: Fields = {}
         self.framed = True  # False if only the connection's end ends the body
         self.done = False  # the whole body has arrived; one that may have been cut raises instead
+        self.secrets: Sequence[bytes] = ()  # of ours, which the request had and the body may repeat
         self.timeout: float | None = connection.timeout
         self.connection = connection
         self.reader = ResponseReader(method == "HEAD", connection.head_limit)

@@ -22,7 +22,7 @@ def reset(peer):
 
 @contextmanager
 def serving(handle, tls=None):
-    """Yields the port. `handle` gets each connection in a thread, and it is then closed with no close_notify."""
+    """Yields the port. `handle` gets each connection in a thread; it then closes, with no close_notify."""
 
     def serve(peer):
         peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or a reset could overtake the answer

@@ -194,9 +194,7 @@ async def test_results_are_equal(start, upstream, certificates, mode, seed, coun
             for number in range(count):
                 case, name = Case.drawn(rng, styles), f"{proxy.port}-{client}-{number}"
                 expected, got = case.run(direct, f"{name}-direct"), case.run(through, name)
-                if got != expected or (expected[0] == "cut") != (
-                    "cut" in case.style and case.method == "GET"
-                ):
+                if got != expected or (expected[0] == "cut") != case.style.endswith("cut"):
                     found.append((case, expected, got))
             return found
 

@@ -41,7 +41,7 @@ async def test_a_close_while_reading_is_paused_loses_nothing(front_of, tls, fram
 
 
 async def test_a_body_of_no_length_that_may_be_cut_is_cut_for_the_client(front_of, tls):
-    """In clear a reset tells so, even one that arrives with the last bytes; in TLS, a missing close_notify."""
+    """In clear a reset tells so, even one that comes with the last bytes; in TLS, no close_notify."""
     asked, ended = threading.Event(), threading.Event()
 
     def handle(peer):
