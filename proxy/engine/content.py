@@ -64,13 +64,12 @@ class Content:
             return await _new_version(answer.response)
         route, response, old = transaction.route, answer.response, previous.entry
         old_fields = index(parse(old.head))
-        if old.status == response.status and await self._same_body(
-            transaction, old.body, old_fields, response
-        ):
+        same_status = old.status == response.status
+        if same_status and await self._same_body(transaction, old.body, old_fields, response):
             version = _by_headers(transaction, answer, previous, old_fields)
         else:
             version = await _new_version(response)
-        if answer.withheld and version.fingerprint != old.fingerprint and response.status == old.status:
+        if answer.withheld and same_status and version.fingerprint != old.fingerprint:
             hidden = conditional.would_hide(answer.withheld, response.fields)
             route.evidence.validators.saw_change(hidden)
             if hidden:
