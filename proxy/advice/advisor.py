@@ -12,20 +12,31 @@ from functools import partial
 from proxy.advice import bodies, lifetimes, links, refusals, splitting, writes
 from proxy.advice.bodies import Body, Response
 from proxy.advice.comparisons import Comparisons, Sample
-from proxy.advice.evidence import ENOUGH, TRAFFIC, WORTH_CURING, Evidence
+from proxy.advice.evidence import ENOUGH, TRAFFIC, WORTH_CURING, Evidence, gets_hits
 from proxy.advice.finding import Finding, listed
 from proxy.advice.parts import Part, PartReader, without_echoes
-from proxy.advice.sighting import Lifetime, Miss, Sighting, Tally, client_refuses, cookies_set, lifetime_of
+from proxy.advice.sighting import (
+    Lifetime,
+    Miss,
+    Sighting,
+    Tally,
+    client_refuses,
+    content_headers,
+    cookies_set,
+    lifetime_of,
+    tokens_in,
+)
 from proxy.config import Mode, OriginTtl, RouteSettings, Settings
 from proxy.config.patterns import path_template
 from proxy.metrics import RouteStats
 from proxy.rules.directives import response_directives
-from proxy.rules.fields import members
+from proxy.rules.fields import Fields, members
 from proxy.rules.paths import plain_path
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.rules.storing import Terms
 from proxy.rules.templates import OVERFLOW, Templates
+from proxy.threads import LARGE
 
 __all__ = ["LARGEST_COMPARED", "Advisor", "Miss"]
 
@@ -38,15 +49,19 @@ _SECONDS_BETWEEN_RUNS = 4.0
 _CALLS_BETWEEN_RUNS = 2048
 _MOST_NAMES = 16
 _OVER_BUDGET = 1.2
-_BODY_NOT_READ = frozenset((Reason.UPGRADE, Reason.STREAM, Reason.TOO_LARGE, Reason.RANGE))
+_BODY_NOT_READ = frozenset(
+    (Reason.UPGRADE, Reason.STREAM, Reason.TOO_LARGE, Reason.RANGE, Reason.GRAPHQL_ERRORS)
+)
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 
 
 class Advisor:
     """It holds for one set of route settings, and is replaced when they change."""
 
-    def __init__(self, route: str, stats: RouteStats, began: Tally, process: Settings) -> None:
-        self._route, self._stats, self._process = route, stats, process
+    def __init__(
+        self, route: str, settings: RouteSettings, stats: RouteStats, began: Tally, process: Settings
+    ) -> None:
+        self._route, self._settings, self._stats, self._process = route, settings, stats, process
         self._began = began
         self._since = began  # the counters just before the oldest sighting
 
@@ -74,11 +89,12 @@ class Advisor:
             self._keys.add(request.key(terms.selector))
         if self._takes(request, now):
             sighting = self._sight(request, response, miss, terms, now)
-            if len(response.body) > bodies.MOST_READ:
-                sighting.content = hash(fingerprint)
+            is_large = len(response.body) > LARGE
             body = Body(response.fields)
-            body.add(response.body[: bodies.MOST_READ + 1])
-            self._read(sighting, request, body)
+            body.add(response.body[: bodies.MOST_READ] if is_large else response.body)
+            self._read(sighting, request, response.fields, body)
+            if is_large:
+                sighting.content = hash(fingerprint)
 
     def refused(self, request: Request, response: Response, reason: Reason, now: float) -> None:
         """An answer is passed on and not stored. This may put a tap in place of `response.rest`."""
@@ -86,10 +102,10 @@ class Advisor:
             sighting = self._sight(request, response, reason, None, now)
             has_whole_body = response.status not in (101, 206, 304) and request.method != "HEAD"
             if has_whole_body and reason not in _BODY_NOT_READ:
-                bodies.when_whole(response, partial(self._read, sighting, request))
+                bodies.when_whole(response, partial(self._read, sighting, request, response.fields))
 
     def compared(self, old: Sample, new: Sample, settings: RouteSettings, now: float) -> None:
-        self._comparisons.add(old, new, settings.ignore, now)
+        self._comparisons.add(old, new, settings.ignore, gets_hits(self._since, self._tally()), now)
 
     def headers_changed(self, names: Iterable[bytes]) -> None:
         """A comparison found a change in these response headers alone."""
@@ -107,6 +123,9 @@ class Advisor:
         """The answer has turned out to depend on these request headers, which were taken as harmless."""
         if len(self._depended_on) < _MOST_NAMES:
             self._depended_on.update(name.decode("latin-1") for name in names)
+
+    def _tally(self) -> Tally:
+        return Tally.of(self._stats, self._settings.mode)
 
     def _takes(self, request: Request, now: float) -> bool:
         if self._run_left:
@@ -138,7 +157,7 @@ class Advisor:
         sighting = Sighting(
             cause=cause,
             at=now,
-            tally=Tally.of(self._stats),
+            tally=self._tally(),
             method=request.method if request.method in _METHODS else "of other methods",
             path=hash(path),
             template=self._template(path),
@@ -150,6 +169,7 @@ class Advisor:
             private=b"private" in directives,
             no_store=b"no-store" in directives,
             cookies=cookies_set(request, fields),
+            tokens=tokens_in(request, fields),
             size=bodies.stated_length(fields) or len(response.body),
         )
         self._sightings.append(sighting)
@@ -163,28 +183,31 @@ class Advisor:
         name = Templates(1).name(plain_path(path))
         return name if self._route == OVERFLOW or path_template(self._route).fullmatch(name) else self._route
 
-    def _read(self, sighting: Sighting, request: Request, body: Body) -> None:
+    def _read(self, sighting: Sighting, request: Request, fields: Fields, body: Body) -> None:
         text = body.text()
         sighting.size = max(sighting.size, body.size)
         sighting.empty, sighting.graphql = bodies.is_empty(text), bodies.is_graphql(text)
-        if sighting.content is None:
-            sighting.content = body.content(
-                sighting.status, without_echoes(text, request), request.settings.ignore
-            )
+        if (digest := body.digest(without_echoes(text, request), request.settings.ignore)) is not None:
+            sighting.content = hash((sighting.status, digest, content_headers(request, fields)))
         if sighting.status < 300:  # an error page or a redirect's note is followed by nobody
             self._stray = links.stray_link(text, request, self._process) or self._stray
 
     # What it makes of that.
 
-    def findings(self, settings: RouteSettings) -> list[Finding]:
-        if settings.mode is Mode.BYPASS:
-            return []
+    def findings(self) -> list[Finding]:
+        settings = self._settings
+        probes = sum(each.cause is Reason.PROBE for each in self._sightings)
+        if settings.mode is Mode.BYPASS or 2 * probes > len(self._sightings):
+            return []  # it is meant to miss
         return [*self._about_misses(settings), *self._about_wrong_answers(settings)]
 
     def _about_misses(self, settings: RouteSettings) -> list[Finding]:
-        volatile = list(self._comparisons.findings())
-        evidence = Evidence(self._sightings, self._since, Tally.of(self._stats))
+        volatile = list(self._comparisons.findings(settings))
+        evidence = Evidence(self._sightings, self._since, self._tally())
         found = [*volatile, *writes.findings(evidence, settings)]
+        if posts := [post for each in found if "post" in each.changes for post in each.sightings]:
+            # Once they are cached, they meet the other obstacles.
+            evidence = Evidence(self._sightings, self._since, self._tally(), set(posts))
         if evidence.misses < WORTH_CURING * evidence.requests:
             return [each for each in found if each.changes]
 
@@ -194,12 +217,10 @@ class Advisor:
             self._telling |= telling
         splits = list(splitting.cures(evidence, idle))
         obstacles = list(refusals.findings(evidence, settings, self._process, idle))
-        found += [*splits, *obstacles]
-        if not any(each.kind in ("set-cookie", "private") and not each.changes for each in obstacles):
-            found += lifetimes.never_fresh(evidence, settings)
+        found += _of_use([*splits, *obstacles, *lifetimes.never_fresh(evidence, settings)])
         if not volatile:
             found += lifetimes.expiring(evidence, settings, self._comparisons.changed)
-        if not any(each.changes for each in found):
+        if not splits:
             found += splitting.explanations(evidence, self._keys, settings, self._process)
 
         if not evidence.few_hits:
@@ -224,7 +245,7 @@ class Advisor:
             yield Finding("unstated-vary", text, {"key_headers": names})
         if self._lies:
             text = (
-                "The content has changed while its ETag or Last-Modified did not, so a 304 from this "
+                "The content has changed in a way that its ETag or Last-Modified hid, so a 304 from this "
                 "upstream proves nothing. bestby checks by fetching in full, but clients that revalidate "
                 "keep old content. No setting cures that; the upstream's validators need mending."
             )
@@ -240,10 +261,20 @@ class Advisor:
             yield links.about(self._stray, self._process)
 
     def _is_over_budget(self, settings: RouteSettings) -> bool:
-        now, began = Tally.of(self._stats), self._began
+        now, began = self._tally(), self._began
         answered = (now.requests - now.bypassed) - (began.requests - began.bypassed)
         allowed = max(ENOUGH, _OVER_BUDGET * settings.budget * answered)
         return settings.mode is Mode.LEARN and now.stale - began.stale > allowed
+
+
+def _of_use(found: list[Finding]) -> list[Finding]:
+    """A cure brings no hits for requests that also meet an obstacle that has none."""
+    blocked = {sighting for each in found if not each.changes for sighting in each.sightings}
+    return [
+        each
+        for each in found
+        if not each.changes or 4 * len(set(each.sightings) - blocked) >= len(each.sightings)
+    ]
 
 
 def _miscellany(evidence: Evidence) -> Finding:

@@ -5,12 +5,13 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from proxy.rules import documents
+from proxy.rules import fingerprint
 from proxy.rules.codings import decoded
 from proxy.rules.fields import Fields
 
 MOST_READ = 32 * 1024
-_MOST_HASHED = 2**20
+_MOST_HASHED = 16 * 2**20
+_GZIP_TRAILER = 8  # the checksum and length of the decoded body
 _LARGEST_EMPTY = 512
 _NOTHING_FOUND = re.compile(rb"\[\s*\]|^\s*(\{\s*\}|null)?\s*$")
 _GRAPHQL_RESULT = re.compile(rb'\s*\{\s*"data"\s*:\s*\{')
@@ -33,14 +34,15 @@ class Body:
 
     def __init__(self, fields: Fields) -> None:
         self._fields = fields
-        self._start = b""
+        self._start = self._end = b""
         self._checksum = 0
         self.size = 0
 
     def add(self, part: bytes) -> None:
         self._start += part[: MOST_READ - len(self._start)]
-        if self.size < _MOST_HASHED:
-            self._checksum = zlib.crc32(memoryview(part)[: _MOST_HASHED - self.size], self._checksum)
+        self._end = (self._end + part[-_GZIP_TRAILER:])[-_GZIP_TRAILER:]
+        if self.size <= _MOST_HASHED:
+            self._checksum = zlib.crc32(part, self._checksum)
         self.size += len(part)
 
     def text(self) -> bytes:
@@ -54,21 +56,18 @@ class Body:
                 pass
         return self._start
 
-    def content(self, status: int, text: bytes, ignore: Sequence[str]) -> int:
-        """A hash that is the same for the same answer."""
-        location = self._fields.get(b"location")
-        if self.size > MOST_READ or len(text) >= MOST_READ:
-            return hash((status, location, self.size, self._checksum))
-        if ignore and (document := documents.document(text)) is not documents.NOT_JSON:
-            try:
-                text = repr(documents.without_ignored(document, ignore)).encode()
-            except RecursionError:
-                return hash((status, location, text))
-        return hash((status, location, text))
+    def digest(self, text: bytes, ignore: Sequence[str]) -> int | None:
+        """A hash that is the same for the same body; None if that is too long to tell."""
+        if self.size <= MOST_READ and len(text) < MOST_READ:
+            return hash(fingerprint.canonical(text, ignore).digest if ignore else text)
+        if self._fields.get(b"content-encoding") == b"gzip":  # whose head may hold a time, or padding
+            return hash((text, self._end))
+        return hash((self.size, self._checksum)) if self.size <= _MOST_HASHED else None
 
 
 def is_empty(text: bytes) -> bool:
-    return len(text) < _LARGEST_EMPTY and bool(_NOTHING_FOUND.search(text))
+    """One thing with an id may well have an empty list in it."""
+    return len(text) < _LARGEST_EMPTY and b'"id"' not in text and bool(_NOTHING_FOUND.search(text))
 
 
 def is_graphql(text: bytes) -> bool:

@@ -8,18 +8,20 @@ from typing import Protocol
 
 from proxy import logs
 from proxy.advice.evidence import ENOUGH
-from proxy.advice.finding import Finding, listed
+from proxy.advice.finding import Finding, finding, listed
 from proxy.advice.volatile import ELSEWHERE, Suspects, differing_paths
+from proxy.config import RouteSettings
 from proxy.rules import documents
 from proxy.rules.codings import decoded
 from proxy.rules.fields import index, parse
+from proxy.rules.response_headers import Kind, kinds_of
 from proxy.threads import sized
 
 _LARGEST = 2**20
 _LARGEST_ON_LOOP = 32 * 1024
 _RECENT = 32
 _MOST_NAMES = 16
-_OFTEN = 0.5
+_OFTEN = 0.3  # of comparisons
 
 # Parsed documents are many times their size, so the whole process compares one large pair at a time.
 _in_thread: set["asyncio.Task[frozenset[str]]"] = set()
@@ -59,6 +61,7 @@ class Comparisons:
         self._suspects = Suspects()
         self._next_look = -math.inf
         self._told: list[str] = []
+        self._gets_hits = False
         self._count = 0
         self._header_changes: deque[tuple[int, list[bytes]]] = deque(maxlen=_RECENT)  # by `_count`
 
@@ -67,13 +70,14 @@ class Comparisons:
         """The share of the recent ones that found a change."""
         return sum(self._changed) / max(1, len(self._changed))
 
-    def add(self, old: Sample, new: Sample, ignore: tuple[str, ...], now: float) -> None:
+    def add(self, old: Sample, new: Sample, ignore: tuple[str, ...], gets_hits: bool, now: float) -> None:
+        self._gets_hits = gets_hits
         changed = old.fingerprint != new.fingerprint
         self._changed.append(changed)
         self._count += 1
         if now < self._next_look:
             return
-        if len(self._suspects) >= Suspects.ENOUGH:
+        if changed and len(self._suspects.changes) >= Suspects.ENOUGH:
             self._next_look = now + 1
         if not changed:
             self._suspects.add(frozenset())
@@ -93,25 +97,26 @@ class Comparisons:
 
     def _note(self, differing: frozenset[str]) -> None:
         self._suspects.add(differing)
-        if (paths := self._suspects.volatile()) and paths != self._told:
+        if (paths := self._suspects.volatile(self._gets_hits)) and paths != self._told:
             self._told = paths
             logs.warning("fields change on every fetch; consider `ignore`", route=self._route, ignore=paths)
 
     def headers_changed(self, names: Iterable[bytes]) -> None:
         self._header_changes.append((self._count, list(names)[:_MOST_NAMES]))
 
-    def findings(self) -> Iterator[Finding]:
-        if paths := self._suspects.volatile():
-            text = (
-                f"Every fetch differs in {', '.join(paths)}. If clients do not need that current, ignore it."
-            )
-            yield Finding("volatile-field", text, {"ignore": tuple(paths)})
+    def findings(self, settings: RouteSettings) -> Iterator[Finding]:
+        vouching = "If clients do not need that current, ignore it."
+        if paths := self._suspects.volatile(self._gets_hits):
+            text = f"Every fetch differs in {', '.join(paths)}. {vouching}"
+            yield finding("volatile-field", text, ignore=tuple(paths))
+        elif self.changed and (paths := self._suspects.clocks()):
+            text = f"Most changes are only in {', '.join(paths)}, which looks like a clock. {vouching}"
+            yield finding("volatile-field", text, ignore=tuple(paths))
+        kinds = kinds_of(settings)
         recent = (names for count, names in self._header_changes if count > self._count - _RECENT)
-        counts = Counter(name.decode("latin-1") for names in recent for name in names)
-        least = max(ENOUGH, _OFTEN * len(self._changed))
-        if headers := tuple(sorted(name for name, count in counts.items() if count >= least)):
-            text = (
-                f"Most fetches differ only in the response header {listed(headers)}, which counts as a "
-                "change. If clients do not need that current, ignore it."
-            )
-            yield Finding("volatile-header", text, {"ignore_headers": headers})
+        # One that is known to be content, such as X-Total-Count, is never to be ignored.
+        counts = Counter(name for names in recent for name in names if kinds[name] is Kind.UNKNOWN)
+        least = max(ENOUGH, _OFTEN * len(self._changed), sum(self._changed) / 2)
+        if headers := sorted(name.decode("latin-1") for name, count in counts.items() if count >= least):
+            text = f"Most changes are only in the response header {listed(headers)}. {vouching}"
+            yield finding("volatile-header", text, ignore_headers=tuple(headers))

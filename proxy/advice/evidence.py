@@ -6,14 +6,12 @@ from enum import Enum, auto
 from functools import cached_property
 from itertools import groupby
 
-from proxy.advice.finding import Change, Finding
 from proxy.advice.parts import Part
 from proxy.advice.sighting import Sighting, Tally
 
 ENOUGH = 5  # times that something is seen before it is believed
 TRAFFIC = 20  # requests, before a cause that has no cure is worth a word
 WORTH_CURING = 0.1  # of a route's requests
-_FEW_HITS = 0.5
 
 
 class Answers(Enum):
@@ -24,14 +22,22 @@ class Answers(Enum):
     UNKNOWN = auto()  # too few were alike, or the answer kept changing
 
 
+def gets_hits(since: Tally, now: Tally) -> bool:
+    """For at least half of the requests between."""
+    return 2 * (now.saved - since.saved) >= now.requests - since.requests > 0
+
+
 class Evidence:
-    def __init__(self, sightings: Sequence[Sighting], since: Tally, now: Tally) -> None:
+    def __init__(
+        self, sightings: Sequence[Sighting], since: Tally, now: Tally, posts: Collection[Sighting] = ()
+    ) -> None:
         self.sightings = sightings
-        self.reads = [each for each in sightings if each.is_curable]
+        self.reads = [each for each in sightings if each.is_curable or each in posts]
         self.requests = now.requests - since.requests
         self.failures = now.failures - since.failures
         self.misses = self.requests - (now.saved - since.saved)
-        self.few_hits = self.requests >= TRAFFIC and self.misses > _FEW_HITS * self.requests
+        lately = sightings[-TRAFFIC].tally if len(sightings) > TRAFFIC else since
+        self.few_hits = self.requests >= TRAFFIC and not gets_hits(since, now) and not gets_hits(lately, now)
 
     @cached_property
     def varying(self) -> dict[Sighting, dict[Part, int]]:
@@ -73,7 +79,3 @@ class Evidence:
             # An answer that only one request got may have been meant for that request.
             lone += sum(length == 1 for _, length in runs) if len(runs) > 1 else 0
         return Answers.SAME if repeats >= ENOUGH and 10 * lone <= repeats else Answers.UNKNOWN
-
-
-def finding(kind: str, text: str, seen: Collection[Sighting], **changes: Change) -> Finding:
-    return Finding(kind, text, changes, frozenset(each.template for each in seen))

@@ -1,7 +1,9 @@
 """A finding is one cause, in words, and the route settings that cure it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+
+from proxy.advice.sighting import Sighting
 
 Change = str | bool | float | tuple[str, ...] | tuple[int, ...]
 _MOST_LISTED = 8
@@ -13,8 +15,16 @@ class Finding:
     text: str
     # Empty if no route setting can cure it. A list's items are added to those that the route has.
     changes: Mapping[str, Change] = field(default_factory=dict)
-    templates: frozenset[str] = frozenset()  # on which it was seen, if that is known
-    narrow: bool = False  # the cure is for those alone, even within a wider route
+    sightings: Collection[Sighting] = ()  # that show it, if it is drawn from those
+    narrow: bool = False  # the cure is for their paths alone, even within a wider route
+
+    @property
+    def templates(self) -> set[str]:
+        return {each.template for each in self.sightings}
+
+
+def finding(kind: str, text: str, sightings: Collection[Sighting] = (), **changes: Change) -> Finding:
+    return Finding(kind, text, changes, sightings)
 
 
 def listed(items: Iterable[object]) -> str:

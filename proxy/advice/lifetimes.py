@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from itertools import pairwise
 from statistics import median
 
-from proxy.advice.evidence import ENOUGH, Evidence, finding
-from proxy.advice.finding import Change, Finding
+from proxy.advice.evidence import ENOUGH, Evidence
+from proxy.advice.finding import Change, Finding, finding
 from proxy.advice.sighting import Lifetime, Miss, Sighting
 from proxy.config import Mode, OriginTtl, RouteSettings
 from proxy.rules.reasons import Reason

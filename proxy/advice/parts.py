@@ -17,7 +17,7 @@ _MOST_OF_A_KIND = 48  # that are read from one request
 _NAME = re.compile(r"[A-Za-z_$][\w.\[\]%$-]{0,47}", re.ASCII)
 # Parameters that are well known to defeat caches, or to track a campaign.
 BUSTER = re.compile(
-    r"_+|_?(cb|ts|t|r|dc|rnd|rand|random|nocache|cache_?bust\w*|bust)|utm_.+|\w+clid|[gw]braid|mc_[ce]id|_g[al]",
+    r"_+|_?(cb|ts|t|r|dc|rnd|rand|random|nonce|nocache|cache_?bust\w*|bust)|utm_.+|\w+clid|[gw]braid|mc_[ce]id|_g[al]",
     re.IGNORECASE,
 )
 # Cookies that scripts in the page set and read: analytics, advertising and consent.
@@ -69,6 +69,11 @@ def _parameters(request: Request) -> Iterator[tuple[Part, object]]:
             yield Part(Kind.PARAMETER, "utm_*" if name.startswith("utm_") else name), pair
 
 
+def words_of(name: str) -> str:
+    """In lower case, with an underscore where camel case began a word."""
+    return re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower()
+
+
 def without_echoes(text: bytes, request: Request) -> bytes:
     """A paged answer repeats the whole query in its links, which makes no cache buster matter."""
     for pair in request.target.partition("?")[2].split("&", _MOST_OF_A_KIND):
@@ -94,8 +99,10 @@ def _headers(request: Request, keyed: Collection[bytes], strict: bool) -> Iterat
             if request.settings.credentials is Credentials.SHARE and name not in keyed:
                 continue
             yield from _cookies(value) if name == b"cookie" else [(Part(Kind.CREDENTIAL, text), value)]
-        elif role is Role.KEYED or name in keyed:
+        elif name in keyed:
             yield Part(Kind.KEYED, text), value
+        elif role is Role.KEYED:
+            yield Part(Kind.KEYED, text), request.url.roles.keyed_value(name, value)
         elif role is Role.SELECTING and strict:
             yield Part(Kind.HEADER, text) if _NAME.fullmatch(text) else _UNLISTED, value
 

@@ -8,8 +8,8 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 
-from proxy.advice.evidence import ENOUGH, TRAFFIC, Answers, Evidence, finding
-from proxy.advice.finding import Finding, listed
+from proxy.advice.evidence import ENOUGH, TRAFFIC, Answers, Evidence
+from proxy.advice.finding import Finding, finding, listed
 from proxy.advice.parts import Kind, Part
 from proxy.advice.sighting import Miss, Sighting
 from proxy.config import AnonymousPrivate, Credentials, Mode, RouteSettings, Settings
@@ -53,7 +53,7 @@ def _credentials(evidence: Evidence, settings: RouteSettings) -> Iterator[Findin
             "For visitors to share answers, have the ingress or CDN remove those cookies. `credentials: "
             "share` would do it too, but would also give a logged-in user's answer to anybody."
         )
-        yield finding("analytics-cookie", text, tracked)
+        yield finding("analytics-cookie", text)
     if refused:
         yield _partition(refused)
 
@@ -62,15 +62,13 @@ def _is_anonymous(sighting: Sighting) -> bool:
     return not sighting.has(Kind.CREDENTIAL) and not sighting.has(Kind.ANALYTICS)
 
 
+def _credential(sighting: Sighting) -> frozenset[tuple[Part, int]]:
+    pairs = zip(sighting.parts, sighting.values, strict=True)
+    return frozenset(pair for pair in pairs if pair[0].kind in (Kind.CREDENTIAL, Kind.ANALYTICS))
+
+
 def _partition(refused: list[Sighting]) -> Finding:
-    credentials = {
-        frozenset(
-            pair
-            for pair in zip(each.parts, each.values, strict=True)
-            if pair[0].kind in (Kind.CREDENTIAL, Kind.ANALYTICS)
-        )
-        for each in refused
-    }
+    credentials = set(map(_credential, refused))
     names = {
         part.name if part.kind is Kind.CREDENTIAL else "cookie" for each in credentials for part, _ in each
     }
@@ -111,6 +109,24 @@ def _cookies(evidence: Evidence, idle: Collection[Part]) -> Iterator[Finding]:
         yield finding("set-cookie", text, setting, drop_cookies=names)
 
 
+def _tokens(evidence: Evidence) -> Iterator[Finding]:
+    if not (handing := evidence.costly(lambda each: each.tokens)):
+        return
+    tokens = {token for each in handing for token in each.tokens}
+    names = tuple(sorted({name for name, _ in tokens}))
+    text = f"Answers carry the header {listed(names)}, which looks like a token, so they are not stored. "
+    askers = set(map(_credential, handing))
+    if len(tokens) > len(names):
+        text += "Its value differs between answers, so it may be one client's. No setting shares that safely."
+        yield finding("token-header", text, handing)
+    elif len(askers) == 1 and not _is_anonymous(handing[0]):
+        text += "Only one client has asked. If all get the same value, `shareable_headers` stores it."
+        yield finding("token-header", text, handing)
+    else:
+        text += "Every answer had the same value. If that is no secret, share it."
+        yield finding("token-header", text, handing, shareable_headers=names)
+
+
 def _private(evidence: Evidence, settings: RouteSettings, idle: Collection[Part]) -> Iterator[Finding]:
     private = evidence.costly(
         lambda each: each.private and isinstance(each.cause, Reason) and _is_anonymous(each)
@@ -119,8 +135,9 @@ def _private(evidence: Evidence, settings: RouteSettings, idle: Collection[Part]
         return
     text = "The upstream marks its answers `private`. "
     if settings.anonymous_private is AnonymousPrivate.SHARE:
+        # Under `credentials: share` a credential is no part of the key, and so is not in a sighting.
         if refused := evidence.costly(lambda each: each.cause is Reason.PRIVATE):
-            text += "Requests with credentials can have such answers cached only by `credentials: partition`."
+            text += "For requests with credentials, only `credentials: partition` caches those."
             yield finding("private", text, refused)
     elif why := _withheld(evidence, private, idle, "anonymous_private: share"):
         yield finding("private", text + why, private)
@@ -190,6 +207,7 @@ def findings(
 ) -> Iterator[Finding]:
     yield from _credentials(evidence, settings)
     yield from _cookies(evidence, idle)
+    yield from _tokens(evidence)
     yield from _private(evidence, settings, idle)
     yield from _clients(evidence)
     yield from _statuses(evidence, settings, idle)

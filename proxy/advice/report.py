@@ -54,7 +54,7 @@ class Report:
         route.account()
         found = [
             each
-            for each in route.advisor.findings(route.settings)
+            for each in route.advisor.findings()
             if not each.templates or any(self._belongs(template, route) for template in each.templates)
         ]
         cures = [each for each in found if each.changes]

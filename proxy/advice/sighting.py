@@ -6,19 +6,21 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from proxy.advice.parts import Kind, Part
+from proxy.advice.parts import Kind, Part, without_echoes
+from proxy.config import Mode
 from proxy.metrics import Result, RouteStats
+from proxy.rules import cookies, response_headers, sharing
 from proxy.rules.dates import parse_date, parse_seconds
 from proxy.rules.directives import response_directives
-from proxy.rules.fields import Fields, NameSet
+from proxy.rules.fields import Fields
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 
-_MOST_COOKIES = 8
+_MOST_NAMES = 8
 _COOKIE_NAME = re.compile(rb"[\w.!#%&+^|~-]{1,64}")
 _CURABLE = frozenset(
     (
-        *(Reason.CREDENTIALS, Reason.SET_COOKIE, Reason.PRIVATE, Reason.STATUS),
+        *(Reason.CREDENTIALS, Reason.SET_COOKIE, Reason.PRIVATE, Reason.TOKEN, Reason.STATUS),
         *(Reason.REQUEST_NO_STORE, Reason.NO_LIFETIME, Reason.TOO_LARGE),
     )
 )
@@ -52,10 +54,12 @@ class Tally(NamedTuple):
     stale: float = 0
 
     @staticmethod
-    def of(stats: RouteStats) -> "Tally":
-        counts = stats.requests
-        saved = counts[Result.HIT] + counts[Result.COALESCED] + counts[Result.EXPIRED] + stats.shadow["hit"]
-        return Tally(sum(counts), saved, stats.failures.total(), counts[Result.BYPASS], stats.stale)
+    def of(stats: RouteStats, mode: Mode) -> "Tally":
+        counts, failures = stats.requests, stats.failures.total()
+        if mode is Mode.SHADOW:
+            return Tally(stats.shadow["hit"] + stats.shadow["miss"], stats.shadow["hit"], failures)
+        saved = counts[Result.HIT] + counts[Result.COALESCED] + counts[Result.EXPIRED]
+        return Tally(sum(counts), saved, failures, counts[Result.BYPASS], stats.stale)
 
 
 @dataclass(slots=True, eq=False)
@@ -76,6 +80,7 @@ class Sighting:
     private: bool
     no_store: bool
     cookies: tuple[str, ...]  # that the answer sets and the route does not drop
+    tokens: tuple[tuple[str, int], ...]  # headers that look like one, with the hashes of their values
     size: int
 
     # Known once the whole body has passed.
@@ -116,16 +121,24 @@ def lifetime_of(fields: Fields, remaining: float | None) -> Lifetime:
 
 def cookies_set(request: Request, fields: Fields) -> tuple[str, ...]:
     """Their names. One that no setting could spell is `?`."""
-    if b"set-cookie" not in fields:
-        return ()
-    dropped = NameSet(request.settings.drop_cookies)
-    lines = fields[b"set-cookie"].split(b"\n", _MOST_COOKIES)
-    # A cookie with no `=` is all value.
-    pairs = (line.partition(b";")[0].partition(b"=") for line in lines)
-    names = (name.strip() if equals else b"" for name, equals, _ in pairs)
+    lines = fields.get(b"set-cookie", b"")
     return tuple(
-        name.decode() if _COOKIE_NAME.fullmatch(name) else "?" for name in names if name not in dropped
+        # A cookie with no `=` is all value.
+        name.decode() if _COOKIE_NAME.fullmatch(name) and name + b"=" in lines else "?"
+        for name in cookies.kept(fields, request.settings)[:_MOST_NAMES]
     )
+
+
+def tokens_in(request: Request, fields: Fields) -> tuple[tuple[str, int], ...]:
+    names = sharing.tokens(request, fields)[:_MOST_NAMES]
+    return tuple((name[:64].decode("latin-1"), hash(fields[name])) for name in names)
+
+
+def content_headers(request: Request, fields: Fields) -> bytes:
+    """Those that are content as much as the body is, such as Location and X-Total-Count."""
+    kinds = request.url.kinds
+    values = (value for name, value in fields.items() if kinds[name] is response_headers.Kind.CONTENT)
+    return without_echoes(b"\r".join(values), request)
 
 
 def client_refuses(request: Request) -> bool:

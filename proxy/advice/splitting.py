@@ -6,18 +6,20 @@ from collections import Counter, deque
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from itertools import pairwise
 
-from proxy.advice.evidence import ENOUGH, Answers, Evidence, finding
-from proxy.advice.finding import Finding, listed
-from proxy.advice.parts import BUSTER, Kind, Part
+from proxy.advice.evidence import ENOUGH, Answers, Evidence
+from proxy.advice.finding import Finding, finding, listed
+from proxy.advice.parts import BUSTER, Kind, Part, words_of
 from proxy.advice.sighting import Miss, Sighting
 from proxy.config import RouteSettings, Settings
 
 _MOST_CANDIDATES = 8
+_MANY = 0.3  # of a route's requests
 # Equal answers do not clear these: they name who asks, or what is asked for, and the answers may only
 # have happened to agree.
 _WHO = (
     r"user(name|id)?|uid|login|e?mail|tenant|account|org(ani[sz]ation)?|customer|member|roles?|groups?|scopes?"
-    r"|\w*(key|token|secret|password|session|signature)|sig|auth\w*|jwt|credential|country|region"
+    r"|\w*((?<!idempotency.)key|token|secret|password|session|signature)|sig|auth\w*|jwt|credential"
+    r"|(client|app)[_-]?id|country|region"
 )
 _WHAT = (
     r"q|query|search|terms?|filter|where|page|offset|cursor|limit|since|until|before|after|from|to|start|end"
@@ -30,7 +32,7 @@ _NEVER_OVERLOOKED = {
 
 
 def _may_be_overlooked(part: Part) -> bool:
-    words = re.sub("(?<=[a-z])(?=[A-Z])", "_", part.name).lower()
+    words = words_of(part.name)
     return part.kind in _NEVER_OVERLOOKED and not _NEVER_OVERLOOKED[part.kind].search(words)
 
 
@@ -207,9 +209,9 @@ def explanations(
         yield _evicted(keys, absent, process)
     elif parts := _splitters(evidence, absent):
         yield finding("splitting", _splitting_text(parts, settings), absent)
-    else:
+    elif (share := evidence.share(absent)) >= _MANY:
         text = (
-            "Most requests are the first for their URL, so there was nothing to answer them from. "
+            f"{share:.0%} of requests are the first for their URL, so there was nothing to answer them from. "
             "No setting cures that; hits will come if the URLs are asked for again."
         )
         yield finding("never-repeated", text, absent)
@@ -231,6 +233,8 @@ def _splitting_text(parts: Sequence[Part], settings: RouteSettings) -> str:
             f" The answers do not show that it is safe to overlook, so {listed(named)} is right only if "
             "you know that it never changes the answer."
         )
-    elif Kind.KEYED not in kinds:
+    if Kind.ANALYTICS in kinds:
+        text += " Have the ingress or CDN remove the cookies that only analytics scripts read."
+    if kinds == {Kind.OTHER}:
         text += " No setting cures that."
     return text

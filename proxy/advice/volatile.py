@@ -3,7 +3,11 @@
 import json
 import re
 from collections import Counter, deque
+from collections.abc import Collection
 from typing import Any
+
+from proxy.advice.parts import words_of
+from proxy.rules.documents import Lines
 
 _MOST_PATHS = 16
 _DEEPEST = 32
@@ -11,9 +15,15 @@ _LONGEST_NAME = 100
 _PLAIN_NAME = re.compile(r"[A-Za-z_][\w-]*", re.ASCII)
 # A field that changes on every fetch may be the very thing that was asked for, or meant for one client.
 _CONTENT = re.compile(
-    r"(price|balance|amount|total|count|stock|quantity|score|rate|bid|ask|value|status|state|temperature"
-    r"|token|secret|csrf|session)s?$",
-    re.IGNORECASE,
+    r"(^|[\W_])(price|balance|amount|total|count|stock|quantity|score|rate|bid|ask|value|status|state|temperature"
+    r"|token|secret|csrf|session)s?$"
+)
+# A clock that ticks by the second is the same in some fetches, and is known by its name instead.
+_CLOCK = re.compile(
+    r"[\W_]((generated|served|rendered|fetched|retrieved)(_?(at|on))?|now|ts|(up)?time(stamp)?)(_(ms|utc))?\W*$"
+)
+_INCIDENTAL = re.compile(
+    r"[\W_](at|date|took|elapsed|duration|latency|nonce|(req|request|trace|correlation).?id)(_ms)?\W*$"
 )
 _TIME_OR_ID = re.compile(r"1\d{9}|\d{4}-\d\d-\d\d[T ]\d|[0-9a-f]{8}-?[0-9a-f]{4}")
 
@@ -29,7 +39,7 @@ def _in_object(old: dict[str, Any], new: dict[str, Any], depth: int) -> set[str]
     found: set[str] = set()
     for name, before in old.items():
         if (paths := _differences(before, new[name], depth)) and len(found) <= _MOST_PATHS:
-            if len(name) > _LONGEST_NAME or ("" in paths and _CONTENT.search(name)):
+            if len(name) > _LONGEST_NAME or ("" in paths and _CONTENT.search(words_of(name))):
                 paths = _REAL
             found |= _below(f".{name}" if _PLAIN_NAME.fullmatch(name) else f"[{json.dumps(name)}]", paths)
     return found
@@ -61,7 +71,7 @@ def _differences(old: Any, new: Any, depth: int) -> frozenset[str]:
         found = _in_object(old, new, depth - 1)
     elif depth and isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         found = _in_array(old, new, depth - 1)
-    elif isinstance(old, dict | list) or isinstance(new, dict | list):
+    elif isinstance(old, dict | list | tuple) or isinstance(new, dict | list | tuple):
         return _REAL  # a change of shape is a change of content
     else:
         return frozenset([""])
@@ -70,28 +80,55 @@ def _differences(old: Any, new: Any, depth: int) -> frozenset[str]:
 
 def differing_paths(old: Any, new: Any) -> frozenset[str]:
     """The JSON paths at which two documents differ."""
+    if isinstance(old, Lines) and isinstance(new, Lines):  # a path applies to each line
+        if len(old) != len(new):
+            return _REAL
+        paths = frozenset().union(*map(differing_paths, old, new))
+        return paths if len(paths) <= _MOST_PATHS else _REAL
     return frozenset(_below("$", _differences(old, new, _DEEPEST)))
 
 
+def _looks_incidental(path: str) -> bool:
+    is_item = path[-2:-1].isdigit()  # which was only named for holding a time or an id
+    return is_item or bool(_CLOCK.search(path) or _INCIDENTAL.search(path))
+
+
+def _common(comparisons: Collection[frozenset[str]]) -> set[str]:
+    counts = Counter(path for paths in comparisons for path in paths)
+    return {path for path, count in counts.items() if count >= 0.9 * len(comparisons)} - _REAL
+
+
+def _explain_most(suspects: set[str], comparisons: Collection[frozenset[str]]) -> bool:
+    explained = sum(paths <= suspects for paths in comparisons)
+    return bool(suspects) and len(comparisons) >= Suspects.ENOUGH and 2 * explained >= len(comparisons)
+
+
 class Suspects:
-    """The last few comparisons on a route."""
+    """The last few comparisons on a route, and the last few that found a change."""
 
     ENOUGH = 6
 
     def __init__(self) -> None:
         self._recent: deque[frozenset[str]] = deque(maxlen=2 * self.ENOUGH)
-
-    def __len__(self) -> int:
-        return len(self._recent)
+        self.changes: deque[frozenset[str]] = deque(maxlen=2 * self.ENOUGH)
 
     def add(self, paths: frozenset[str]) -> None:
         self._recent.append(paths)
+        if paths:
+            self.changes.append(paths)
 
-    def volatile(self) -> list[str]:
-        """The paths that differed every time, if ignoring them would have made most fetches the same."""
-        if len(self._recent) < self.ENOUGH:
-            return []
-        counts = Counter(path for paths in self._recent for path in paths)
-        always = {path for path, count in counts.items() if count >= 0.9 * len(self._recent)} - _REAL
-        explained = sum(paths <= always for paths in self._recent)
-        return sorted(always) if 2 * explained >= len(self._recent) else []
+    def volatile(self, gets_hits: bool) -> list[str]:
+        """The paths that differed every time, if ignoring them would have made most fetches the same.
+
+        A route that `gets_hits` all the same has its fetches kept apart, by a quota or a stated lifetime,
+        and then real content differs every time too. So a path must also look incidental.
+        """
+        always = _common(self._recent)
+        if gets_hits:
+            always = {path for path in always if _looks_incidental(words_of(path))}
+        return sorted(always) if _explain_most(always, self._recent) else []
+
+    def clocks(self) -> list[str]:
+        """The paths that tell the time, if most changes were in those alone."""
+        clocks = {path for path in _common(self.changes) if _CLOCK.search(words_of(path))}
+        return sorted(clocks) if _explain_most(clocks, self.changes) else []

@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-from proxy.advice.evidence import ENOUGH, Evidence, finding
-from proxy.advice.finding import Finding, listed
+from proxy.advice.evidence import ENOUGH, Evidence
+from proxy.advice.finding import Finding, finding, listed
+from proxy.advice.parts import words_of
 from proxy.advice.sighting import Miss, Sighting
 from proxy.config import RouteSettings
 from proxy.rules.reasons import Reason
@@ -21,10 +22,6 @@ _WRITING = re.compile(
 _SMALLEST_RESULT = 128  # bytes. Writes are acknowledged with the same few, again and again
 
 
-def _words(template: str) -> str:
-    return re.sub("(?<=[a-z])(?=[A-Z])", "_", template).lower()
-
-
 def _repeats(posts: list[Sighting]) -> int:
     counts = Counter((each.path, each.content) for each in posts if each.content is not None)
     return counts.total() - len(counts)
@@ -32,19 +29,26 @@ def _repeats(posts: list[Sighting]) -> int:
 
 def _post_finding(template: str, posts: list[Sighting], settings: RouteSettings) -> Finding | None:
     """A POST's body is not read unless the route asks for it, so the signs are its path and its answers."""
-    words = _words(template)
+    words = words_of(template)
     if any(200 < each.status < 400 for each in posts) or _WRITING.search(words):
         return None
     posts = [each for each in posts if each.status == 200]
     if len(posts) < ENOUGH:
         return None
+    storable = not all(each.no_store for each in posts)
     if _GRAPHQL.search(words) and any(each.graphql for each in posts):
+        if not storable:
+            text = (
+                "GraphQL results say no-store, as Apollo's do for a query without cache hints. No setting "
+                "overrules that. Once the upstream stops saying it, `post: graphql` caches them."
+            )
+            return finding("no-store", text, posts)
         text = "GraphQL is sent here by POST, which is not cached. This caches queries, and never mutations."
         return finding("post-graphql", text, posts, post="graphql")
     named = bool(_READING.search(words))
     results = posts if named else [each for each in posts if each.size >= _SMALLEST_RESULT]
     expires_nothing = {"invalidates": ()} if settings.invalidates is None else {}
-    if _repeats(results) >= max(ENOUGH, len(posts) / 4):
+    if storable and _repeats(results) >= max(ENOUGH, len(posts) / 4):
         text = (
             "POST requests here look like reads: they get 200 and the same answers again. They are not "
             "cached, and each counts as a write. Only if none of them ever changes anything, cache them by "
@@ -69,14 +73,21 @@ def findings(evidence: Evidence, settings: RouteSettings) -> Iterator[Finding]:
         # A few such POSTs can cost a busy route all its hits, so their share is beside the point.
         found = _post_finding(template, [each for each in posts if each.template == template], settings)
     # `invalidates` is for the whole route, and its real writes must go on expiring what they change.
-    if found and any(each.method in ("PUT", "PATCH", "DELETE") for each in writes):
+    if (
+        found
+        and "invalidates" in found.changes
+        and any(each.method in ("PUT", "PATCH", "DELETE") for each in writes)
+    ):
         changes = {name: value for name, value in found.changes.items() if name != "invalidates"}
         found = replace(found, changes=changes) if changes else None
     if found:
         yield replace(found, narrow=True)
     elif evidence.share(writes) >= 0.5:
         methods = listed(sorted({each.method for each in writes}))
-        yield finding("method", f"Most requests are {methods}, which always go to the upstream.", writes)
+        text = f"Most requests are {methods}, which always go to the upstream."
+        if "OPTIONS" in methods:
+            text += " Browsers send fewer preflights if it answers them with Access-Control-Max-Age."
+        yield finding("method", text, writes)
 
     if purged := evidence.costly(lambda each: each.cause is Miss.PURGED):
         text = (

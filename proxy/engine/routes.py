@@ -36,13 +36,13 @@ class RouteState:
     @cached_property
     def advisor(self) -> Advisor:
         """Made on first use, since most of a long list of routes see no traffic."""
-        return Advisor(self.name, self.stats, self._configured_at, self._process)
+        return Advisor(self.name, self.settings, self.stats, self._configured_at, self._process)
 
     def configure(self, settings: RouteSettings) -> None:
         self.account()
         if settings != self.settings:
             vars(self).pop("advisor", None)  # what it saw was under the old settings
-            self._configured_at = Tally.of(self.stats)
+            self._configured_at = Tally.of(self.stats, settings.mode)
         self.settings, self.learner.goal = settings, goal_of(settings)
 
     def account(self) -> RouteStats:
