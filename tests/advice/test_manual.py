@@ -1,0 +1,20 @@
+import re
+
+import pytest
+import yaml
+
+from tests.support.tools import ROOT
+
+PAGE = (ROOT / "docs/advice.md").read_text()
+
+
+@pytest.mark.parametrize("recipe", re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL))
+def test_a_recipe_loads_and_sets_something(settings_of, recipe):
+    assert settings_of(**yaml.safe_load(recipe)) != settings_of()
+
+
+def test_every_kind_is_listed():
+    source = "".join(path.read_text() for path in (ROOT / "proxy/advice").glob("*.py"))
+    kinds = set(re.findall(r'(?:[Ff]inding|Advice|Lifetime\.\w+: )\(\s*"([a-z-]+)"', source))
+    listed = {kind for cell in re.findall(r"^\| (`.*?) \|", PAGE, re.MULTILINE) for kind in cell.split(", ")}
+    assert listed == {f"`{kind}`" for kind in kinds}
