@@ -1,0 +1,3 @@
+from tests.advice.conftest import trial
+
+__all__ = ["trial"]
