@@ -4,9 +4,7 @@ The link is up or away, and any error, even a refused write, takes it away at on
 stalls it: requests do without Redis, but copies stay trusted, so a pause of Redis for a snapshot does
 not send every key to the upstream. Either way, at most one batch of requests waits on a sick Redis.
 
-Each heartbeat sends an echo through the subscription to every primary. Messages arrive in order, so the
-echoes prove that everything published before them has been heard. `heard_until` is the bound past the
-latest such proof.
+`heard_until` is the bound past the latest proof that every message has arrived (heartbeat.py).
 """
 
 import asyncio
@@ -23,9 +21,9 @@ from proxy.config import Settings
 from proxy.rules.keys import digest
 from proxy.store.clients import Dialer, within
 from proxy.store.events import Event, Kind
-from proxy.store.lua.heartbeat import BEAT, JOIN, LEAVE
+from proxy.store.heartbeat import BeatListener, Heartbeat, NoReply
 from proxy.store.lua.script import Script
-from proxy.store.members import MOURNING, Members
+from proxy.store.members import Members
 from proxy.store.primaries import Primaries, Primary, UnsupportedServer, open_all
 from proxy.store.topology import discover
 from proxy.tasks import Tasks, settle
@@ -39,16 +37,13 @@ _GRACE = 0.5  # after an outage, for every instance to hand in the purges that i
 _ABOUT_A_URL = (Kind.STORED, Kind.RELEASED, Kind.NOT_CACHEABLE, Kind.INVALIDATED)
 
 
-class Listener(Protocol):
+class Listener(BeatListener, Protocol):
     """Is told what the link hears, and when it comes and goes."""
 
     def on_event(self, message: bytes) -> None: ...
     def on_relayed(self, message: bytes) -> None: ...
-    def on_bans(self, bans: list[tuple[bytes, int]]) -> None: ...
     def on_link(self) -> None: ...
     def on_stall(self) -> None: ...
-    def review_all(self) -> None: ...
-    def newest_ban(self) -> int: ...
 
 
 class Outbox(Protocol):
@@ -63,8 +58,8 @@ class Outbox(Protocol):
 class Link:
     _listener: Listener
     _outbox: Outbox
+    _heartbeat: Heartbeat
     _patience: float  # for what no request waits on
-    _home: Primary  # which has the keys of the whole fleet
 
     def __init__(self, settings: Settings, clock: Clock) -> None:
         self.configured = settings.redis is not None  # without Redis it is never started, and so never up
@@ -79,14 +74,10 @@ class Link:
         # Channels know no database numbers, so the name carries it.
         self.channel = b"%b:events:%d" % (self.meta, settings.redis.database if settings.redis else 0)
         self._presence = self.channel + b":"  # each instance subscribes to one such, and nothing is sent
-        names = (b"bans", b"beat:" + self.instance, b"servers", b"members", b"silent")
-        self._fleet_keys = [b"%b:%b" % (self.meta, name) for name in names]
         self._settings, self._clock = settings, clock
         self._tasks = Tasks()
         self._primaries: Primaries | None = None
-        self._incarnations: set[bytes | None] = set()  # of the primaries that were last joined
         self._round_trip = 0.0
-        self._cursor = self._beats = self._acknowledged = 0
         self._fault: asyncio.Future[BaseException] | None = None
         self._next_beat: asyncio.Future[bool] | None = None  # whether it came back in time
         self._hurry = asyncio.Event()
@@ -96,10 +87,6 @@ class Link:
     def away(self) -> bool:
         return self.configured and not self.up
 
-    @property
-    def _bound(self) -> float:
-        return max(BOUND, _BOUND_IN_TRIPS * self._round_trip)
-
     def resource_key(self, resource: bytes) -> bytes:
         """The start of all of a URL's keys. Its hash tag keeps them in one Cluster slot."""
         return b"%b:{%b}" % (self.space, resource.hex().encode())
@@ -107,6 +94,7 @@ class Link:
     async def start(self, listener: Listener, outbox: Outbox) -> None:
         """Waits briefly for the first attempt, so that the first requests find what is stored."""
         self._listener, self._outbox = listener, outbox
+        self._heartbeat = Heartbeat(self.meta, self.instance, self._presence, self.members, listener)
         self._tasks.spawn(self._supervise())
         with suppress(TimeoutError):
             await asyncio.wait_for(self._tried.wait(), 0.5)
@@ -114,8 +102,7 @@ class Link:
     async def close(self) -> None:
         await self.flushed()
         if self._primaries is not None and not self._outbox.owes:
-            leave = (b"EVALSHA", *LEAVE.call, *self._fleet_keys, self.instance)
-            goodbye = self._primaries.call(self.meta, leave, slow=False)
+            goodbye = self._heartbeat.leave()
             for batcher in self._primaries.batchers:
                 batcher.refusing = True  # no beat may follow it
             await goodbye
@@ -217,7 +204,8 @@ class Link:
                 self.up = self.usable = False
                 self._fail(ConnectionError("closed"))
                 await session.cancel()
-                await dialer.close()
+                with suppress(Exception):  # nothing may end the supervision
+                    await dialer.close()
             await asyncio.sleep(_RETRY_UNSUPPORTED if is_lasting else _RETRY)
 
     async def _guarded(self, work: Callable[[], Awaitable[None]]) -> None:
@@ -238,37 +226,20 @@ class Link:
         if topology.watch is not None:
             session.spawn(self._guarded(topology.watch))
 
-        self._primaries, self._home, self._cursor = primaries, primaries.owner(self.meta), 0
-        await self._join(primaries)
+        self._primaries = primaries
+        await self._heartbeat.join(primaries)
         await self._outbox.hand_in()
         if self._tried.is_set():
-            await self._beat(primaries, slow=True)
+            await self._beat(slow=True)  # it owes nothing now, so the others need not take it for silent
             await asyncio.sleep(_GRACE)
             await self._outbox.hand_in()
-        sent = self._clock.now()
-        await self._beat(primaries, slow=True)
-        self.up, self.usable, self.heard_until = True, True, sent + self._bound
+        self.heard_until = await self._beat(slow=True)
+        self.up = self.usable = True
         self._listener.on_link()
         self._tried.set()
         logs.info("Redis is connected", redis=str(self._settings.redis))
         session.spawn(self._keep_open(primaries))
         await self._keep_beating(primaries)
-
-    async def _join(self, primaries: Primaries) -> None:
-        """Invariant 8 in coherence.py."""
-        before, now = self._incarnations, {each.incarnation for each in primaries.all}
-        known_lost = None in before or not before <= now
-        any_loaded = any(each.has_loaded_data for each in primaries.all)
-        arguments = (self._listener.newest_ban(), self._acknowledged, _roster(primaries))
-        flags = (int(any_loaded), int(known_lost))
-        lost = await self.call(JOIN, *self._fleet_keys, *arguments, *flags, slow=True)
-        if lost is None:
-            raise ConnectionError("no heartbeat")
-        self._incarnations, self._acknowledged = now, 0
-        if lost:
-            logs.warning("Redis may have lost purges in a restart or failover, so everything is purged")
-        if None in now and not before:
-            logs.warning("Redis does not tell its run_id, so every reconnection will purge everything")
 
     def _hear(self, primaries: Primaries, speaker: Primary, message: bytes) -> None:
         """A Cluster repeats each message on every node. It was published where its subject lies."""
@@ -291,49 +262,22 @@ class Link:
             if not self.usable:
                 await self._resume(primaries)
             waiting, self._next_beat = self._next_beat, None
-            sent = self._clock.now()
             try:
-                await self._beat(primaries, slow=False)
-                self.heard_until = sent + self._bound
+                self.heard_until = await self._beat(slow=False)
                 settle(waiting, True)
-            except _NoReply:
+            except NoReply:
                 if not self.up:  # otherwise it was only late
                     raise
             finally:
                 settle(waiting, False)
 
-    async def _beat(self, primaries: Primaries, slow: bool) -> None:
-        self._beats += 1
-        position = (self._listener.newest_ban(), self._cursor, self._beats, _roster(primaries))
-        member = (self._presence, self.instance, self.members.role)
-        silence, mourning = int(2e6 * self._bound), int(1e6 * MOURNING)
-        beat = self.call(BEAT, *self._fleet_keys, *position, *member, silence, mourning, slow=slow)
-        async with within(self._patience, "no echo through the subscription"):
-            echoes = [await primary.echo() for primary in primaries.all]
-            if (reply := await beat) is None:
-                raise _NoReply("no heartbeat")
-            self._take_in(primaries, *reply)
-            for echo in echoes:
-                await echo
+    async def _beat(self, slow: bool) -> float:
+        """Returns until when its proof lasts."""
+        sent, bound = self._clock.now(), max(BOUND, _BOUND_IN_TRIPS * self._round_trip)
+        await self._heartbeat.beat(bound, self._patience, slow)
         if self._primaries is None:
-            raise _NoReply("no heartbeat")
-
-    def _take_in(
-        self, primaries: Primaries, previous: int, same_servers: int, roll: list[int], flat: list[bytes]
-    ) -> None:
-        if 0 < previous < self._acknowledged:
-            raise ConnectionError("Redis has gone back to older data")
-        if primaries.is_sharded and not same_servers:
-            raise ConnectionError("another instance has found other primaries in the Cluster")
-        if primaries.owner(self.meta) is not self._home:  # its messages were taken for repeats
-            raise ConnectionError("the fleet's keys have moved to another node")
-        self._acknowledged = self._beats
-        if flat:
-            bans = [(ban, int(float(stamp))) for ban, stamp in zip(flat[::2], flat[1::2], strict=True)]
-            self._cursor = bans[-1][1]
-            self._listener.on_bans(bans)
-        if self.members.on_roll(*roll):
-            self._listener.review_all()
+            raise NoReply
+        return sent + bound
 
     async def _keep_open(self, primaries: Primaries) -> None:
         """A server or a firewall may close an idle connection, which would end the session."""
@@ -341,14 +285,6 @@ class Link:
             await asyncio.sleep(1)
             for batcher in primaries.batchers:
                 batcher.keep_open()
-
-
-class _NoReply(ConnectionError):
-    """The link has stalled or gone away, and knows why."""
-
-
-def _roster(primaries: Primaries) -> bytes:
-    return b" ".join(sorted(each.incarnation for each in primaries.all if each.incarnation))
 
 
 def _text(error: BaseException) -> str:
