@@ -7,8 +7,13 @@ import pytest
 
 def spent(redis):
     """By default Redis extrapolates from five fields of a hash, which may leave out the body."""
-    keys = set(redis.client.scan_iter("bestby:*", count=1000))
-    return sum(redis.client.memory_usage(key, samples=0) for key in keys)
+    script = """
+    local total = 0
+    for _, key in ipairs(redis.call('KEYS', 'bestby:*')) do
+      total = total + redis.call('MEMORY', 'USAGE', key, 'SAMPLES', 0)
+    end
+    return total"""
+    return redis.client.eval(script, 0)  # in one step, since keys expire
 
 
 async def test_the_footprint_is_what_redis_spends(start, redis, origin):
