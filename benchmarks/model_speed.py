@@ -14,8 +14,8 @@ def microseconds(statement: str, number: int, **names: object) -> float:
 def main() -> None:
     for pooled in (False, True):
         learner = Learner(Goal(0.05, 0.05, 3600, 0.15, pooled), random.Random(1))
-        copy = learner.open(History(), ttl=10, age=0, fetch_time=0.01, now=0)
-        hit = microseconds("copy.hit(1.5)", 200_000, copy=copy)
+        record = learner.open(History(), ttl=10, age=0, fetch_time=0.01, now=0)
+        hit = microseconds("record.hit(1.5)", 200_000, record=record)
         refresh = microseconds(
             "n = next(count); cache.request(learner, 'key', n // 10, n * 4000.0)",
             3000,

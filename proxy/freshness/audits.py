@@ -1,59 +1,49 @@
-"""Audits: re-fetches on random hits, which show how stale hits are without any model.
+"""Audits: re-fetches on a route's hits, whatever their key, so that long TTLs do not leave it unwatched.
 
-Each hit on a copy is audited with the same known probability. The model's stale hits, weighted by that
-probability, say how many audits should find a change; the ratio of found to foretold corrects the model.
+An audit is due when a wave that nobody has noticed would by now have cost as many stale responses as a
+call is worth. Every comparison restarts that count, so a route that is refreshed often has next to no
+audits, and one surprising change brings several at once.
 """
 
 import math
-import random
 
-from proxy.freshness.tally import Kind, Tallies
+from proxy.freshness.waves import Waves
 
-_SHARE = 0.04  # of upstream calls
-_MOST_CREDIT = 40.0
-_USUAL_CREDIT = 8.0
-_MEMORY = 400.0  # audits that found a change
-_NOISE = 4.0  # a gap of under two standard errors is put down to chance
-_DOUBT, _DOUBT_OF_CHANCE = 15.0, 200.0  # findings before a gap beyond that, or within it, is half believed
-_MOST_CORRECTION = 4.0
+# What a call earns. A wave cannot withdraw a stated lifetime, so there audits only measure.
+_SHARE_OF_LEARNED, _SHARE_OF_STATED = 0.25, 0.04
+_MOST_CREDIT = 200.0
+_RESERVE = 6.0  # of the credit, for when a wave is suspected
+_SUSPICIOUS = 0.1  # odds
+_PATIENCE = 64  # hits to wait for a response that is old enough to witness it
 
 
 class Audits:
-    __slots__ = ("_credit", "_found")
+    __slots__ = ("_credit", "_gap", "_requests", "_waves", "countdown")
 
-    def __init__(self, tallies: Tallies) -> None:
-        self._found = tallies[Kind.AUDITS, 0]
+    def __init__(self, waves: Waves) -> None:
+        self.countdown = self._gap = 1  # hits until the next is due; every hit on the route takes one off
+        self._waves = waves
+        self._requests = 1
         self._credit = 0.0
 
-    def earn(self) -> None:
-        self._credit = min(_MOST_CREDIT, self._credit + _SHARE)
+    def earn(self, stated: bool) -> None:
+        self._credit = min(_MOST_CREDIT, self._credit + (_SHARE_OF_STATED if stated else _SHARE_OF_LEARNED))
 
-    def spend(self) -> bool:
-        if self._credit < 1:
+    def restart(self, price: float) -> None:
+        """After a comparison. The gap g solves odds·g + g²/(2·requests per wave) = price."""
+        odds, per_wave = self._waves.odds, self._requests / (self._waves.count + 1)
+        self._wait(math.ceil(2 * price / (odds + math.sqrt(odds * odds + 2 * price / per_wave) + 1e-9)))
+
+    def claim(self, born: float, wanted: bool) -> bool:
+        """Whether the audit that is due falls on a response fetched at that time."""
+        suspicious = self._waves.odds > _SUSPICIOUS
+        if suspicious and born > self._waves.suspected and self.countdown > -_PATIENCE:
             return False
-        self._credit -= 1
-        return True
+        granted = wanted and self._credit >= (1 if suspicious else _RESERVE)
+        self._credit -= granted
+        self._wait(2 * self._gap)  # so that hits do not start one audit each while its answer is on the way
+        return granted
 
-    def chance(self, requests_per_call: float) -> float:
-        """The probability for each hit. It follows the credit, so audits settle at their share."""
-        return min(0.2, _SHARE * max(0.0, self._credit - 1) / _USUAL_CREDIT / requests_per_call)
-
-    def record(self, found: bool, foretold: float) -> None:
-        self._found.add(found, foretold, math.exp(-abs(foretold) / _MEMORY))
-
-    def correction(self) -> float:
-        """The factor on the model's estimate: the audits' ratio, less what chance could explain.
-
-        An excess always counts for something, since it is safer to report too much than too little.
-        """
-        found, foretold = self._found.amount, max(self._found.per, 0.0)
-        gap, variance = found - foretold, _NOISE * (max(found, foretold) + 1)
-        excess = (gap - variance / gap) / (foretold + _DOUBT) if gap * gap > variance else 0.0
-        if gap > 0:
-            excess = max(excess, gap / (foretold + _DOUBT_OF_CHANCE))
-        return min(_MOST_CORRECTION, 1 + excess)
-
-
-def hits_until_audit(chance: float, rng: random.Random) -> float:
-    """One geometric draw in place of a draw on every hit."""
-    return 1 + math.log(1 - rng.random()) // math.log1p(-chance) if chance > 1e-12 else math.inf
+    def _wait(self, hits: int) -> None:
+        self._requests += self._gap - self.countdown + 1
+        self.countdown = self._gap = max(1, hits)

@@ -2,34 +2,39 @@
 
 Staleness is about proportional to a `level`: the factor on every TTL under `per-key`, and the square
 root of the price under `pooled`. Feedback measures that proportion and solves for the level, instead of
-nudging it, so it does not oscillate and any number of instances can feed it at once.
+nudging it, so it does not oscillate and any number of instances can feed it at once. Measurements come
+a whole TTL late, so until there are many, the proportion is the one that the TTLs were planned for.
 """
 
 import math
 
-from proxy.freshness.goal import KEY_CAP, Goal
-from proxy.freshness.history import History
+from proxy.freshness.goal import Goal
 from proxy.freshness.tally import Kind, Tallies
 
-_AIM = 0.93  # of the budget; the rest covers the error of the measurement
-_CAUTION = 0.45
-_REPAYMENT = 2.5  # how hard past overspending lowers the aim
-_LEAST_AIM, _MOST_AIM = 0.35, 1.15
+_AIM = 0.96  # of the budget; the rest covers the bias of the measurement
+_PER_KEY_LEVEL = 0.9  # at most: one key that overspends may not borrow from another
+_MARGIN = 1.5
+_REPAYMENT = 2.0  # how hard past overspending lowers the aim
+_LEAST_AIM, _MOST_AIM = 0.35, 1.1
 _MEMORY = 1500.0  # changes
 _LEDGER_MEMORY = 10_000.0
-_YOUTH = 3.0  # a young route forgets faster: its memory is this part of its changes so far
-_DOUBT = 8.0  # changes before the measurement is half believed
-_MOST_PRICE = 12.0  # times the plain price, so that it cannot wind up while TTLs sit at their caps
-_KEY_TOLERANCE = 1.15  # budgets
-_MOST_RESTRAINT = 0.25
+_DOUBT = 500.0  # changes before the measurement counts as much as the plans
+_PLAN_KEEP = 1 - 1 / 500
+_MOST_PRICE = (
+    12.0  # times the budget's share of a call's requests, so that it cannot wind up at the TTLs' caps
+)
 
 
 class Feedback:
     def __init__(self, tallies: Tallies) -> None:
-        self._response = (tallies[Kind.RESPONSE, 0], tallies[Kind.RESPONSE, 1])  # stale ÷ level, per request
-        self._spent = tallies[Kind.SPENT, 0]  # stale ÷ budget, per request
-        self._calls = tallies[Kind.CALLS, 0]  # calls per request
+        # Stale responses ÷ level, per request; one of each for either policy.
+        self._measured = (tallies[Kind.RESPONSE, 0], tallies[Kind.RESPONSE, 1])
+        self._planned = (tallies[Kind.PLANNED, 0], tallies[Kind.PLANNED, 1])
+        self._planned_calls = tallies[Kind.PLANNED, 2]  # per request
+        self._calls = tallies[Kind.CALLS, 0]
         self._changes = tallies[Kind.CALLS, 1]
+        self._spent = tallies[Kind.SPENT, 0]  # stale ÷ budget, per request
+        self._squares = tallies[Kind.SPENT, 1]  # of what each response added to that
 
     @property
     def requests_per_call(self) -> float:
@@ -38,41 +43,44 @@ class Feedback:
     def fetched(self, goal: Goal, changed: bool, requests: int) -> None:
         keep = ledger_keep = 1.0
         if changed:
-            keep = math.exp(-1 / min(_MEMORY, 10 + self._changes.amount / _YOUTH))
-            ledger_keep = math.exp(-1 / _LEDGER_MEMORY)
+            keep, ledger_keep = 1 - 1 / _MEMORY, 1 - 1 / _LEDGER_MEMORY
             self._changes.add(1, 0, ledger_keep)
+            self._squares.add(0, 0, ledger_keep**2)
         self._calls.add(1, requests, keep)
-        self._response[goal.pooled].add(0, requests, keep)
+        self._measured[goal.pooled].add(0, requests, keep)
         self._spent.add(0, requests, ledger_keep)
 
-    def served(self, goal: Goal, level: float, hits: int, stale: float) -> None:
+    def planned(self, goal: Goal, level: float, hits: float, stale: float) -> None:
+        self._planned[goal.pooled].add(stale / level, hits + 1, _PLAN_KEEP)
+        self._planned_calls.add(1, hits + 1, _PLAN_KEEP)
+
+    def served(self, goal: Goal, level: float, hits: int, stale: float, before: float) -> None:
+        """A response has had more hits, and `stale` of all its hits replaces the estimate `before`."""
         self._calls.add(0, hits)
-        if goal.budget > 0 and level > 0:
-            self._response[goal.pooled].add(stale / level, hits)
-            self._spent.add(stale / goal.budget, hits)
+        if goal.budget > 0:
+            self._measured[goal.pooled].add((stale - before) / level, hits)
+            self._spent.add((stale - before) / goal.budget, hits)
+            if stale != before:
+                self._squares.add((stale * stale - before * before) / goal.budget**2, 0)
 
     def level(self, goal: Goal) -> float:
-        # At the optimum a copy serves about one price's worth of stale responses.
-        plain = math.sqrt(goal.budget * self.requests_per_call) if goal.pooled else 1.0
-        response = self._response[goal.pooled]
-        if response.per <= 0 or goal.budget <= 0:
-            return plain
-        usual = _aim(goal.budget)
-        overspent = self._spent.amount / max(self._spent.per, 1.0) - usual
-        trust = self._changes.amount / (self._changes.amount + _DOUBT)
-        aim = goal.budget * min(max(usual - trust * _REPAYMENT * overspent, _LEAST_AIM), _MOST_AIM)
-        per_level = (
-            trust * max(0.0, response.amount) / response.per + (1 - trust) * usual * goal.budget / plain
-        )
-        return min(max(aim / per_level, plain / 20), plain * math.sqrt(_MOST_PRICE) if goal.pooled else 1.0)
+        budget, measured, planned = goal.budget, self._measured[goal.pooled], self._planned[goal.pooled]
+        if budget <= 0:
+            return 1.0
+        trust = self._changes.amount / (self._changes.amount + _DOUBT) if measured.per else 0.0
+        per_level = trust * max(0.0, measured.amount) / (measured.per + 1)
+        per_level += (1 - trust) * (planned.amount + budget) / (planned.per + 1)
+        level = budget * self._aim() / max(per_level, 1e-30)
+        if not goal.pooled:
+            return min(level, _PER_KEY_LEVEL)
+        planned_per_call = self._planned_calls.per / (self._planned_calls.amount + 1)
+        return min(level, math.sqrt(_MOST_PRICE * budget * max(self.requests_per_call, planned_per_call)))
 
+    def _aim(self) -> float:
+        """The part of the budget to spend from now on.
 
-def _aim(budget: float) -> float:
-    """The part of the budget to aim at. Long TTLs are measured less well, so large budgets keep more."""
-    return _AIM - _CAUTION * min(max(budget - 0.05, 0.0), 0.15)
-
-
-def restraint(history: History, goal: Goal) -> float:
-    """The factor on the TTL of a key that has been staler than its policy lets one key be."""
-    tolerated = (KEY_CAP if goal.pooled else _KEY_TOLERANCE) * (history.allowed + 1)
-    return 1.0 if history.stale <= tolerated else max(_MOST_RESTRAINT, (tolerated / history.stale) ** 2)
+        When a change happened is a guess, so staleness that came in a few large lumps gets a margin.
+        """
+        margin = _MARGIN * math.sqrt(max(0.0, self._squares.amount))
+        overspent = (self._spent.amount + margin) / max(self._spent.per, 1.0) - _AIM
+        return min(max(_AIM - _REPAYMENT * overspent, _LEAST_AIM), _MOST_AIM)

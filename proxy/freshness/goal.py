@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-KEY_CAP = 5  # under `pooled`, no key is planned to be staler than this many budgets
-
 
 @dataclass(frozen=True)
 class Goal:

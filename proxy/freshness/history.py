@@ -4,64 +4,87 @@ import struct
 from dataclasses import dataclass
 
 _VERSION = 1
-_HEAD = struct.Struct("<BB12f")
+# Earlier releases keep a number from 0 to 8 in the second byte, and two more floats in the padding.
+# They read this layout as their own, so a fleet in mid-upgrade shares its entries.
+_HEAD = struct.Struct("<BB2f8x8f")
+_WRITTEN = 255  # in the second byte
 _SEEN = struct.Struct("<f?")
 _MOST_RECENT = 8
 _LARGEST = 1e30
 
+FIRST_AFFINITY = 0.75
+
 
 @dataclass(slots=True)
-class History:
-    """Every sum fades as newer evidence comes. A history is replaced, never changed."""
+class Evidence:
+    """A history, opened to compute with. Every sum fades as newer evidence comes."""
 
-    mood: int = 0  # how lively the route was at the last fetch
+    written: bool = False  # the key's TTL is still climbing after a write
     changes: float = 0.0  # the key's own changes, in `exposure` seconds
     exposure: float = 0.0
-    late_changes: float = 0.0  # the same, over the last few changes only
-    late_exposure: float = 0.0
-    quiet: float = 0.0  # seconds from the last change to the last fetch
-    affinity: float = 0.75  # the share of the route's latest waves in which it changed
+    quiet: float = 0.0  # seconds from the last change or write to the last fetch
+    affinity: float = FIRST_AFFINITY  # the share of the route's latest waves in which it changed
     waves_joined: float = 0.0  # changes in waves, in `wave_time` seconds
     wave_time: float = 0.0
     requests: float = 0.0  # over all instances, in `request_time` seconds
     request_time: float = 0.0
     stale: float = 0.0  # stale responses, and those that the budget allowed
     allowed: float = 0.0
-    seen: bytes = b""
-
-    @property
-    def recent(self) -> tuple[tuple[float, bool], ...]:
-        """The last few comparisons, oldest first, as (interval, changed)."""
-        return tuple(_SEEN.iter_unpack(self.seen))
 
     @property
     def request_rate(self) -> float:
         """0 until the key has been fetched twice."""
         return max(self.requests, 1e-3) / self.request_time if self.request_time else 0.0
 
-    @property
-    def wave_rate(self) -> float:
-        return self.waves_joined / max(self.wave_time, 1e-9)
 
-    def seen_with(self, interval: float, changed: bool) -> bytes:
-        return self.seen[-(_MOST_RECENT - 1) * _SEEN.size :] + _SEEN.pack(interval, changed)
+def _packed(key: Evidence) -> bytes:
+    return _HEAD.pack(
+        _VERSION,
+        _WRITTEN if key.written else 0,
+        key.changes,
+        key.exposure,
+        key.quiet,
+        key.affinity,
+        key.waves_joined,
+        key.wave_time,
+        key.requests,
+        key.request_time,
+        key.stale,
+        key.allowed,
+    )
+
+
+@dataclass(slots=True, frozen=True)
+class History:
+    """Every entry in memory has one, so it stays in its stored form, at a third of the size."""
+
+    _data: bytes = _packed(Evidence())
+
+    def evidence(self) -> Evidence:
+        fields = _HEAD.unpack_from(self._data)
+        return Evidence(fields[1] == _WRITTEN, *fields[2:])
+
+    @property
+    def recent(self) -> tuple[tuple[float, bool], ...]:
+        """The last few comparisons, oldest first, as (interval, changed)."""
+        return tuple(_SEEN.iter_unpack(self._data[_HEAD.size :]))
+
+    def updated(self, evidence: Evidence, comparison: tuple[float, bool] | None = None) -> "History":
+        seen = self._data[_HEAD.size :]
+        if comparison is not None:
+            seen = seen[-(_MOST_RECENT - 1) * _SEEN.size :] + _SEEN.pack(*comparison)
+        return History(_packed(evidence) + seen)
 
     def pack(self) -> bytes:
-        rates = (self.changes, self.exposure, self.late_changes, self.late_exposure, self.quiet)
-        waves = (self.affinity, self.waves_joined, self.wave_time)
-        rest = (self.requests, self.request_time, self.stale, self.allowed)
-        return _HEAD.pack(_VERSION, self.mood, *rates, *waves, *rest) + self.seen
+        return self._data
 
     @classmethod
     def unpack(cls, data: bytes) -> "History":
         count, rest = divmod(len(data) - _HEAD.size, _SEEN.size)
         if rest or not 0 <= count <= _MOST_RECENT or data[0] != _VERSION:
             raise ValueError("not a version 1 history")
-        _, mood, *sums = _HEAD.unpack_from(data)
-        history = cls(mood, *sums)
-        history.seen = data[_HEAD.size :]
-        if history.affinity > 1 or not all(
-            0 <= number < _LARGEST for number in (*sums, *(seen[0] for seen in history.recent))
-        ):
+        history = cls(bytes(data))
+        numbers = (*_HEAD.unpack_from(data), *(interval for interval, _ in history.recent))
+        if history.evidence().affinity > 1 or not all(0 <= number < _LARGEST for number in numbers):
             raise ValueError("a history with an impossible number")
         return history

@@ -1,18 +1,27 @@
-"""One process's record of the hits on one stored response, and what they call for."""
+"""One process's record of the hits on one stored response, and what they call for.
+
+A TTL is a bet on what was known at the fetch. It is reviewed whenever the response's hits have doubled,
+and after each wave. A response is withdrawn once its risk is past that at which a plan made now would
+give it up.
+"""
 
 import math
 import random
+from dataclasses import dataclass
 from enum import Enum
 
 from proxy.freshness import xfetch
-from proxy.freshness.audits import Audits, hits_until_audit
-from proxy.freshness.hazard import Forecast
-from proxy.freshness.scarcity import Scarcity
-from proxy.freshness.waves import Wave, Waves
+from proxy.freshness.audits import Audits
+from proxy.freshness.history import History
+from proxy.freshness.planner import FIRST_TTL, Planner
+from proxy.freshness.waves import Waves
 
-FREE_HITS = 2  # a copy's first hits never cause an upstream call
-# A wave refreshes any key that it changed with a chance of four budgets, kept within these bounds.
-_ALARMING = (0.3, 0.75)
+_FREE_HITS = 2  # a response's first hits never cause an early refresh or an audit
+_FIRST_REVIEW = 4  # hits
+_LENIENCE = (
+    1.5  # a TTL stands until it is this many times too long, so that jitter and noise withdraw nothing
+)
+_WITHDRAWN = -1  # in place of a count of waves, so that no hit takes the short way
 
 
 class Action(Enum):
@@ -20,73 +29,59 @@ class Action(Enum):
 
     NONE = 0
     EARLY = 1  # serve it, and refresh in the background
-    AUDIT = 2  # the same, to measure staleness
+    AUDIT = 2  # the same, to see whether the route has changed unnoticed
     EXPIRED = 3  # do not serve it: the response has been withdrawn before its TTL
 
 
 _NONE = Action.NONE
 
 
+@dataclass(slots=True, frozen=True)
+class Watch:
+    """What the records of one route consult."""
+
+    planner: Planner
+    waves: Waves
+    audits: Audits
+    rng: random.Random
+
+
 class HitRecord:
     __slots__ = (
-        *("_audit_at", "_audits", "_budget", "_due", "_fetch_time", "_heeded", "_price", "_rng", "_waves"),
-        *(
-            "affinity",
-            "ages",
-            "audit_chance",
-            "booked",
-            "booked_hits",
-            "born",
-            "closed",
-            "forecast",
-            "foretold",
-        ),
-        *("hits", "last", "level", "refreshing", "ttl", "unwarned", "_scarcity"),
+        *("_due", "_fetch_time", "_heeded", "_review_at", "_watch"),
+        *("ages", "booked", "booked_hits", "born", "closed", "history", "hits", "last", "level"),
+        *("refreshing", "surged", "ttl"),
     )
 
     def __init__(
-        self,
-        forecast: Forecast,
-        waves: Waves,
-        audits: Audits,
-        rng: random.Random,
-        scarcity: Scarcity,
-        *,
-        born: float,
-        now: float,
-        ttl: float,
-        fetch_time: float,
-        budget: float,
-        price: float,
-        audit_chance: float,
-        level: float | None,
+        self, watch: Watch, history: History, born: float, ttl: float, fetch_time: float, level: float | None
     ) -> None:
-        self.forecast, self.affinity = forecast, forecast.history.affinity
-        self._budget, self._scarcity = budget, scarcity
-        self._price = price  # the stale responses that an upstream call is worth
-        self.born, self.ttl = born, ttl
+        self.history, self.born, self.ttl = history, born, ttl
         self.level = level  # of the feedback; None if the upstream stated the lifetime
-        self.audit_chance = audit_chance
         self.hits = self.booked_hits = 0
         self.ages = self.last = 0.0  # the sum of the hits' ages, and the latest
-        self.booked = self.foretold = 0.0  # what the meter has counted for it so far
-        self.refreshing = self.closed = False
-        self.unwarned: dict[Wave, int] | None = None  # the hits that it had when each wave was declared
-        self._waves, self._audits, self._rng, self._fetch_time = waves, audits, rng, fetch_time
+        self.booked = 0.0  # the stale hits that the meter has counted for it so far
+        self.refreshing = self.closed = self.surged = False
+        self._watch, self._fetch_time = watch, fetch_time
         self._due = xfetch.window_start(ttl, fetch_time)
-        self._audit_at = FREE_HITS + hits_until_audit(audit_chance, rng)
-        self._heeded = waves.count - bool(waves.between(born, now))
+        self._review_at = _FIRST_REVIEW
+        self._heeded = watch.waves.count  # the waves that it has been reviewed for
+        if self._heeded and watch.waves.between(born, math.inf):
+            self._heeded -= 1
 
     def hit(self, age: float) -> Action:
         """Count a hit, unless the answer is EXPIRED."""
-        if self._heeded != self._waves.count and self.withdrawn(age):
+        watch, hits = self._watch, self.hits
+        if (hits >= self._review_at or self._heeded != watch.waves.count) and self.withdrawn(age):
             return Action.EXPIRED
-        self.hits += 1
+        self.hits = hits + 1
         self.ages += age
         self.last = age
-        if age < self._due and self.hits < self._audit_at and self._heeded == self._waves.count:
+        audits = watch.audits
+        audits.countdown -= 1
+        if age < self._due and audits.countdown > 0:
             return _NONE
-        return self._decide(age)
+        return self._background(age)
 
     def count(self, age: float) -> None:
         """Count a response that is served whatever the model says, as when no call can be made."""
@@ -96,36 +91,40 @@ class HitRecord:
 
     def withdrawn(self, age: float) -> bool:
         """Whether a response that is within its learned TTL must no longer be served."""
-        if self.level is None or age >= self.ttl or self._scarcity.binds:
-            return False
-        return self._waves.chance(self.born, math.inf, self.affinity) > max(4 * self._budget, 0.5)
+        waves = self._watch.waves.count
+        if self._heeded != _WITHDRAWN and (self.hits >= self._review_at or self._heeded != waves):
+            is_due = self.level is not None and age < self.ttl and self._is_too_risky(age)
+            self._heeded = _WITHDRAWN if is_due else waves
+            self._review_at = max(_FIRST_REVIEW, 2 * self.hits)
+        return self._heeded == _WITHDRAWN and age < self.ttl
 
-    def _decide(self, age: float) -> Action:
-        alarmed = self._heeded != self._waves.count and self._heed_waves(age)
-        if self.hits <= FREE_HITS or self.refreshing or self._scarcity.binds:
+    def _is_too_risky(self, age: float) -> bool:
+        planner, key = self._watch.planner, self.history.evidence()
+        spared = 1 - self._watch.waves.chance(self.born, math.inf, key.affinity)
+        request_rate = planner.request_rate(key)
+        if age > FIRST_TTL:
+            request_rate = max(request_rate, (self.hits - _FREE_HITS) * planner.fleet.size / age)
+            self.surged = self.surged or planner.surges(key, self.hits, age)
+        elif spared == 1:
+            return False  # requests come in bursts, which say nothing about their rate
+        if self.surged:
+            spared *= 1 - planner.surge_chance
+        forecast = planner.hazards.forecast(key)
+        lifetime = planner.lifetime(forecast, request_rate, planner.feedback.level(planner.goal))
+        risk = forecast.changes(age) / _LENIENCE - math.log(max(spared, 1e-9))
+        return risk > planner.stretched(lifetime, forecast, request_rate).changes
+
+    def _background(self, age: float) -> Action:
+        watch = self._watch
+        if self.hits <= _FREE_HITS or self.refreshing:
             return _NONE
-        if self.hits >= self._audit_at:
-            self._audit_at = math.inf
-            if age < self.ttl and self._audits.spend():
+        is_spare = not watch.planner.scarcity.binds
+        if watch.audits.countdown <= 0:
+            wanted = is_spare and watch.planner.goal.audits and age < self.ttl
+            if watch.audits.claim(self.born, wanted):
                 return Action.AUDIT
-        if alarmed:
-            return Action.EARLY
-        if age >= self._due:
+        if is_spare and age >= self._due:
             n = self.hits * self._fetch_time / max(age, 1e-9)
-            if self._rng.random() < xfetch.refresh_chance(self.ttl - age, self._fetch_time, n):
+            if watch.rng.random() < xfetch.refresh_chance(self.ttl - age, self._fetch_time, n):
                 return Action.EARLY
         return _NONE
-
-    def _heed_waves(self, age: float) -> bool:
-        """Whether a wave makes a refresh worth its call. If not, hits go back to the fast path."""
-        waves = self._waves
-        known = self.unwarned or {}
-        self.unwarned = {wave: known.get(wave, self.hits - 1) for wave in waves.between(self.born, math.inf)}
-        chance = waves.chance(self.born, math.inf, self.affinity)
-        at_stake = chance * self.hits * (self.ttl - age) > 2 * self._price * age
-        if self.level is not None and (
-            at_stake or chance > min(max(4 * self._budget, _ALARMING[0]), _ALARMING[1])
-        ):
-            return True
-        self._heeded = waves.count
-        return False

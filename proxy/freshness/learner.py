@@ -1,51 +1,69 @@
 """Everything one process learns about one route."""
 
+import math
 import random
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from proxy.freshness.audits import Audits
-from proxy.freshness.feedback import Feedback, restraint
-from proxy.freshness.fleet import Fleet
 from proxy.freshness.goal import Goal
-from proxy.freshness.hazard import KEY_KEEP, PRIOR_CHANGES, Forecast, Hazards
-from proxy.freshness.history import History
-from proxy.freshness.hits import Action, HitRecord
-from proxy.freshness.meter import Meter
-from proxy.freshness.poisson import changes_at_price, rate_range
+from proxy.freshness.hazard import Forecast
+from proxy.freshness.history import Evidence, History
+from proxy.freshness.hits import Action, HitRecord, Watch
+from proxy.freshness.meter import Meter, stale_hits
+from proxy.freshness.planner import Planner
+from proxy.freshness.poisson import first_change, rate_range, stale_share
 from proxy.freshness.scarcity import Scarcity
 from proxy.freshness.tally import Tallies
-from proxy.freshness.ttl import jittered, per_key_ttl, pooled_ttl
-from proxy.freshness.waves import Waves, blame, next_affinity
+from proxy.freshness.ttl import Lifetime, jittered
+from proxy.freshness.waves import Waves, next_affinity
 
-_FIRST_TTL = 1.0  # the longest on a route with no evidence
-_WRITTEN = 255  # in place of a mood: the key has not changed since a write touched it
+_NOTHING_KNOWN = History()
 _REQUEST_KEEP = 0.85  # for each fetch
+_HIDDEN = 0.1  # the blame on a wave from which a comparison says nothing of the key's own rate
 
 
 @dataclass(slots=True)
 class Plan:
     ttl: float
-    bound: str  # budget, evidence, feedback, price, key_cap, no_evidence, written, quota, min_ttl or max_ttl
+    bound: str  # budget, price, key_cap, evidence, no_evidence, feedback, written, quota, min_ttl or max_ttl
     rate: float  # the key's changes per second, and a 90% range for it
     rate_low: float
     rate_high: float
 
 
+class _Draft(NamedTuple):
+    """What `plan` worked out. It counts only if `open` follows, since `explain` plans too."""
+
+    history: History
+    level: float
+    request_rate: float
+    lifetime: Lifetime  # that the budget asked for
+
+
 class Learner:
-    """A refresh calls `observe`, `plan` and `open` for the new record, and `close` for the old one."""
+    """A refresh calls `observe`, `plan` and `open` for the new response, and `close` for the old one."""
 
     def __init__(self, goal: Goal, rng: random.Random, scarcity: Scarcity | None = None) -> None:
-        self._scarcity = scarcity or Scarcity()
-        self.goal = goal
         self._rng = rng
-        self._tallies = tallies = Tallies()
-        self._hazards = Hazards(tallies)
-        self._feedback = Feedback(tallies)
-        self._audits = Audits(tallies)
-        self._waves = Waves()
-        self._meter = Meter(tallies, self._waves, self._audits, self._feedback)
-        self._fleet = Fleet(tallies)
-        self._planned: tuple[Forecast, float] | None = None  # spares `open` the work that `plan` just did
+        self._tallies = Tallies()
+        self._planner = planner = Planner(goal, self._tallies, scarcity or Scarcity())
+        self._hazards, self._feedback = planner.hazards, planner.feedback
+        self._waves = Waves(self._tallies)
+        self._audits = Audits(self._waves)
+        self._watch = Watch(planner, self._waves, self._audits, rng)
+        self._meter = Meter(planner, self._waves)
+        self._started = math.inf
+        self._draft: _Draft | None = None
+        self._observed: tuple[History, Forecast] | None = None  # spares `close` the work that `observe` did
+
+    @property
+    def goal(self) -> Goal:
+        return self._planner.goal
+
+    @goal.setter
+    def goal(self, goal: Goal) -> None:
+        self._planner.goal = goal
 
     @property
     def rate(self) -> float:
@@ -64,103 +82,119 @@ class Learner:
         now: float,
         record: HitRecord | None = None,
         written: bool = False,
-        copy: HitRecord | None = None,
     ) -> History:
         """Learn from a fetch. `history` is None for a key's first, which compares nothing.
 
         Nor does the first fetch after a write: `written` keeps what was learned, and starts the TTL short.
         """
-        record = record or copy
-        if written:
-            return replace(history or History(), mood=_WRITTEN, quiet=0.0)
-        self._audits.earn()
-        background = record is not None and record.refreshing
+        waited = record is None or not record.refreshing
         stated = record is not None and record.level is None
-        self._feedback.fetched(self.goal, changed and history is not None, 0 if background or stated else 1)
-        if history is None:
-            return History(self._hazards.mood)
-        if interval <= 0:
-            return history
+        self._feedback.fetched(self.goal, changed and history is not None, waited and not stated)
+        self._started = min(self._started, now)
+        self._hazards.watch(now - self._started)
+        if written:
+            history = history or _NOTHING_KNOWN
+            key = history.evidence()
+            key.written, key.quiet = True, 0.0
+            return history.updated(key)
+        if history is None or interval <= 0:
+            return history or _NOTHING_KNOWN
 
-        forecast = (
-            record.forecast
-            if record and record.forecast.history is history
-            else self._hazards.forecast(history)
+        forecast = self._hazards.forecast(history.evidence())
+        self._observed = history, forecast
+        key = history.evidence()
+        if record is not None:
+            self._acquit(key, history, record)
+        self._learn_change(
+            key, forecast, now - interval if record is None else record.born, interval, changed
         )
-        start = now - interval if record is None else record.born
-        joined, affinity = 0.0, history.affinity
-        if self._waves.between(start, now):
-            if changed:
-                joined = blame(forecast.chance(interval), self._waves.chance(start, now, affinity))
-            affinity = next_affinity(affinity, joined)
 
-        new, keep = self._hazards.learn(forecast, interval, changed, 1 - joined), KEY_KEEP if changed else 1.0
-        new.affinity, new.waves_joined = affinity, history.waves_joined * keep + joined
-        new.wave_time = (history.wave_time + interval) * keep
         hits = 0 if record is None else record.hits
-        new.requests = history.requests * _REQUEST_KEEP + hits * self._fleet.size + (not background)
-        new.request_time = history.request_time * _REQUEST_KEEP + interval
-        new.stale = history.stale * keep + (
-            self._meter.stale_hits(record, interval) if record and changed else 0
-        )
-        new.allowed = history.allowed * keep + (hits + 1) * self.goal.budget
-        new.seen = history.seen_with(interval, changed)
-        if history.mood == _WRITTEN and not changed:
-            new.mood = _WRITTEN
-        return new
+        requests = hits * self._planner.fleet.size + waited
+        key.requests = key.requests * _REQUEST_KEEP + requests
+        key.request_time = key.request_time * _REQUEST_KEEP + interval
+        key.allowed += requests * self.goal.budget
+        if record is not None and changed and not self._planner.scarcity.binds:
+            key.stale += stale_hits(record, forecast, self._waves, interval) * self._planner.fleet.size
+        if record is not None and record.surged:
+            self._planner.surged(changed)
+        return history.updated(key, (interval, changed))
+
+    def _acquit(self, key: Evidence, history: History, record: HitRecord) -> None:
+        """If the key's last change helped to prove a wave, it was counted as the key's own too soon."""
+        waves = self._waves.count and self._waves.between(-math.inf, record.born)
+        if waves and waves[-1].declared >= record.born and history.recent:
+            interval, changed = history.recent[-1]
+            if changed and record.born - interval < waves[-1].at and key.changes >= 1:
+                key.changes -= 1
+                key.waves_joined += 1
+
+    def _learn_change(
+        self, key: Evidence, forecast: Forecast, start: float, interval: float, changed: bool
+    ) -> None:
+        weight, joined = 1.0, False
+        if waves := self._waves.between(start, start + interval):
+            if max(wave.blame(key.affinity) for wave in waves) > _HIDDEN:
+                weight, joined = 0.0, changed
+            key.affinity = next_affinity(key.affinity, changed)
+        if key.written:
+            writes = self._planner.writes
+            weight *= 1 - writes.learn(key.quiet, interval, changed, forecast.changes(interval))
+            key.written = writes.hazard(key.quiet + interval) > forecast.rate
+        exposure = self._hazards.learn(forecast, start, interval, changed, weight)
+
+        keep = forecast.keep(interval if weight else math.inf) if changed else 1.0
+        key.changes = key.changes * keep + changed * weight
+        key.exposure = (key.exposure + exposure) * keep
+        key.waves_joined = key.waves_joined * keep + joined
+        key.wave_time = (key.wave_time + interval) * keep
+        key.stale *= keep
+        key.allowed *= keep
+        if changed:
+            key.quiet = interval * (1 - first_change(forecast.rate * interval))
+        else:
+            key.quiet += interval
+        self._hazards.watch(key.wave_time)
 
     def plan(self, history: History, now: float) -> Plan:
         """The jittered TTL for a response that has just been fetched."""
-        goal, forecast, level = self.goal, self._hazards.forecast(history), self._feedback.level(self.goal)
-        self._planned = forecast, level
-        if goal.budget <= 0:
-            ttl, bound = 0.0, "budget"
-        elif goal.pooled and history.request_rate:
-            ttl, bound = pooled_ttl(forecast, history, goal.budget, price=level * level)
-        else:
-            ttl, bound = per_key_ttl(forecast, history, goal.budget)
-        if (factor := restraint(history, goal) * (1.0 if goal.pooled else level)) < 1:
-            ttl, bound = ttl * factor, "feedback"
-        if not self._hazards.has_evidence and ttl * (1 + goal.jitter) > _FIRST_TTL:
-            ttl, bound = _FIRST_TTL / (1 + goal.jitter), "no_evidence"
-        if history.mood == _WRITTEN and ttl > (climbed := _FIRST_TTL / 2 + 3 * history.quiet):
-            ttl, bound = climbed, "written"
-        if self._scarcity.binds and history.request_rate and goal.budget > 0:
-            rate = forecast.rate + history.wave_rate
-            longer = max(ttl, changes_at_price(history.request_rate / rate, self._scarcity.price) / rate)
-            self._scarcity.stretched(ttl, min(longer, goal.max_ttl))
-            if longer > ttl:
-                ttl, bound = longer, "quota"
-        ttl, setting = jittered(ttl, goal, self._rng)
-        rate = forecast.rate + history.wave_rate
-        low, high = rate_range(rate, history.changes + history.waves_joined + PRIOR_CHANGES)
-        return Plan(ttl, setting or bound, rate, low, high)
+        planner, key = self._planner, history.evidence()
+        forecast, request_rate = self._hazards.forecast(key), planner.request_rate(key)
+        level = self._feedback.level(planner.goal)
+        lifetime = planner.lifetime(forecast, request_rate, level)
+        self._draft = _Draft(history, level, request_rate, lifetime)
+
+        ttl, _, bound = planner.stretched(lifetime, forecast, request_rate)
+        if bound != "quota":
+            ttl, bound = min((ttl, bound), planner.proven())
+        ttl, setting = jittered(ttl, planner.goal, self._rng)
+        rate = forecast.rate + key.waves_joined / max(key.wave_time, 1e-9)
+        return Plan(ttl, setting or bound, rate, *rate_range(rate, forecast.shape + key.waves_joined))
 
     def open(
         self, history: History, *, ttl: float, age: float, fetch_time: float, now: float, learned: bool = True
     ) -> HitRecord:
         """Start serving a response. `learned` is False if the upstream stated its lifetime."""
-        goal, planned, self._planned = self.goal, self._planned, None
-        if planned is None or planned[0].history is not history:
-            planned = self._hazards.forecast(history), self._feedback.level(goal)
-        requests_per_call = self._feedback.requests_per_call
-        record = HitRecord(
-            planned[0],
-            self._waves,
-            self._audits,
-            self._rng,
-            self._scarcity,
-            born=now - age,
-            now=now,
-            ttl=ttl,
-            fetch_time=fetch_time,
-            budget=goal.budget,
-            price=planned[1] ** 2 if goal.pooled else goal.budget * requests_per_call,
-            audit_chance=self._audits.chance(requests_per_call) if goal.audits else 0.0,
-            level=planned[1] if learned else None,
-        )
+        draft, self._draft = self._draft, None
+        level = None
+        if learned and draft is not None and draft.history is history:
+            level = draft.level
+            self._commit(draft, ttl)
+        elif learned:
+            level = self._feedback.level(self.goal)
+        self._audits.earn(stated=not learned)
+        record = HitRecord(self._watch, history, now - age, ttl, fetch_time, level)
         self._meter.open(record)
         return record
+
+    def _commit(self, draft: _Draft, ttl: float) -> None:
+        goal, (asked, changes, bound) = self.goal, draft.lifetime
+        usable, wait = min(asked, goal.max_ttl), 1 / draft.request_rate
+        if usable > 0 and bound != "written":
+            hits = usable * draft.request_rate
+            self._feedback.planned(goal, draft.level, hits, hits * stale_share(changes * usable / asked))
+        scarcity = self._planner.scarcity
+        scarcity.fetched(ttl + wait, (min(ttl, usable) if scarcity.binds else ttl) + wait)
 
     def began(self, record: HitRecord, action: Action) -> None:
         """The refresh that a hit asked for is on its way to the upstream."""
@@ -173,18 +207,46 @@ class Learner:
     def close(
         self, record: HitRecord, *, changed: bool | None, interval: float, now: float, audited: bool = False
     ) -> None:
-        """Stop serving a record. `changed` is None if it was never compared with a successor."""
-        self._meter.close(self.goal, record, changed, interval, audited)
+        """Stop serving a response. `changed` is None if it was never compared with a successor."""
+        if record.closed:
+            return
+        record.closed = True
+        if changed is None or interval <= 0:
+            self._meter.guess(record)
+            return
+        if self._observed is not None and self._observed[0] is record.history:
+            forecast = self._observed[1]
+        else:
+            forecast = self._hazards.forecast(record.history.evidence())
+
+        alone, end = -math.expm1(-forecast.changes(interval)), record.born + interval
+        wave = self._waves.compared(
+            record.born, end, changed, alone, forecast.key.affinity, self._hazards.watched
+        )
+        if wave is not None:
+            self._hazards.unlearn(wave.at)
+            self._meter.revise()
+        if changed:
+            self._meter.changed(record, forecast, interval)
+        else:
+            self._meter.unchanged(record)
+
+        goal = self.goal
+        if goal.pooled and record.level is not None:
+            self._audits.restart(price=record.level**2)
+        else:
+            self._audits.restart(price=goal.budget * self._feedback.requests_per_call)
 
     def count(self, requests: int, now: float) -> None:
         """Call about once a second, with the route's requests since the last call."""
-        self._fleet.count(requests)
-        self._meter.sweep(self.goal, now)
+        self._planner.fleet.count(requests)
+        self._meter.sweep(now)
 
     def merge(self, shared: bytes | None, now: float) -> bytes:
         """Take in the fleet's stored state, and return it with this process's news added."""
         merged = self._tallies.merge(shared)
-        self._fleet.compare()
+        self._planner.fleet.compare()
+        self._waves.adopt(now)
         return merged
 
     def merged(self) -> None:

@@ -1,8 +1,7 @@
 """Closed forms for a value that changes as a Poisson process. `y` is λt: the changes expected in a TTL."""
 
 import math
-from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import lru_cache
 
 
 def stale_share(y: float) -> float:
@@ -19,8 +18,10 @@ def changes_per_ttl(budget: float) -> float:
         return math.inf
     if budget < 1e-3:  # W₀ is at its branch point here and loses every digit
         return budget * (2 + budget * (4 / 3 + budget * (10 / 9 + budget * 136 / 135)))
+    from scipy.special import lambertw  # a third of a second, which most commands need not pay
+
     a = 1 / (1 - budget)
-    return a + _lambert_w(-a * math.exp(-a), 0)
+    return a + float(lambertw(-a * math.exp(-a)).real)
 
 
 def changes_at_price(requests_per_change: float, price: float) -> float:
@@ -31,12 +32,13 @@ def changes_at_price(requests_per_change: float, price: float) -> float:
     k = requests_per_change
     if price >= 1 + k:
         return math.inf  # a copy that is always stale costs less than the calls would
-    if k < 2e-3:  # e^(−c) is about to underflow
-        return -math.log1p(-price / (1 + k))
-    if price < 1e-6 * k:  # W₋₁ is at its branch point
-        return 2 * price / (1 + math.sqrt(1 + 2 * k * price))
-    c = 1 + 1 / k
-    return max(0.0, -c - _lambert_w(-(c - price / k) * math.exp(-c), -1))
+    # Every refresh needs it several times, and scipy's W₋₁ is slow and fails at either end of k's range.
+    # So it is found by Newton's method on y − ln(1 + uy) = d, from the root of that function's series.
+    u, d = k / (1 + k), -math.log1p(-price / (1 + k))
+    y = 2 * d / (1 - u + math.sqrt((1 - u) ** 2 + 2 * u * u * d))
+    for _ in range(0 if y < 1e-3 else 2 if y < 0.5 else 3):
+        y -= (y - math.log1p(u * y) - d) / (1 - u / (1 + u * y))
+    return y
 
 
 def first_change(y: float) -> float:
@@ -50,14 +52,3 @@ def rate_range(rate: float, changes: float) -> tuple[float, float]:
     """The central 90% of a Gamma posterior with this mean and shape (Wilson and Hilferty's cube)."""
     centre, reach = 1 - 1 / (9 * changes), 1.645 / math.sqrt(9 * changes)
     return rate * max(centre - reach, 0.05) ** 3, rate * (centre + reach) ** 3
-
-
-def _lambert_w(x: float, branch: int) -> float:
-    return float(_scipy_lambertw()(x, branch).real)
-
-
-@cache
-def _scipy_lambertw() -> Callable[[float, int], complex]:
-    from scipy.special import lambertw  # a third of a second, which most commands need not pay
-
-    return lambertw

@@ -1,36 +1,57 @@
-"""One price on upstream calls, for all the routes that share a quota."""
+"""One price on upstream calls, for all the routes that share a quota.
+
+The logarithm of the price follows the running excess of calls over the quota, so in the long run they
+match. A new price shows only as responses expire, so an excess is measured against the calls that the
+quota allows in one typical TTL. That keeps it steady on any time scale, however often it is updated.
+"""
 
 import math
 
+_AIM = 0.9  # of the quota; the rest is for bursts
+_LEAST_PRICE, _MOST_PRICE = 0.05, 1e6
+_FEWEST_CALLS = 16.0  # that a step of the price rests on
+_LARGEST_STEP = 1.5
+_RELIEF = 0.5  # the part of the quota under which demand ends the scarcity at once
+
 
 class Scarcity:
-    """Raises the price of a call until the calls that are wanted fit the quota."""
-
     def __init__(self) -> None:
         self.price = 0.0  # the stale responses that a call must save; 0 while calls are not short
-        self.needed = 0.0  # the calls a second that would hold every budget
         self._updated: float | None = None
-        self._spared = 1.0
+        self._log_cycle = 0.0  # of the seconds from one fetch of a key to the next
+        self._spared = 0.0  # calls that longer TTLs have saved since the last update
+        self._needed = self._seconds = 0.0
 
     @property
     def binds(self) -> bool:
         return self.price > 0
 
+    @property
+    def needed(self) -> float:
+        """The calls a second that would hold every budget."""
+        return self._needed / self._seconds if self._seconds else 0.0
+
     def update(self, allowed: float | None, wanted: float, now: float) -> None:
         """`allowed` is in calls a second. `wanted` counts the calls made or denied since the last update."""
-        since, self._updated = self._updated, now
-        if since is None or now <= since:
+        seconds = 0.0 if self._updated is None else now - self._updated
+        self._updated = now
+        if seconds <= 0:
             return
-        rate = wanted / (now - since)
-        self.needed += (rate * self._spared - self.needed) / 4
-        if allowed is None:
+        aim = _AIM * (allowed or 0.0)
+        scale = max(_FEWEST_CALLS, aim * math.exp(self._log_cycle))
+        keep = math.exp(-min(0.3, (wanted + aim * seconds) / (8 * scale)))
+        self._needed = self._needed * keep + wanted + self._spared
+        self._seconds = self._seconds * keep + seconds
+        self._spared = 0.0
+
+        if allowed is None or self.needed < _RELIEF * allowed:
             self.price = 0.0
             return
-        excess = min(max(rate / max(allowed, 1e-9), 0.5), 2.0)
-        price = min(max(self.price, 0.01) * excess, 1e9)
-        self.price = price if price > 0.01 else 0.0
+        step = min(max((wanted - aim * seconds) / scale, -_LARGEST_STEP), _LARGEST_STEP)
+        price = min(max(self.price, _LEAST_PRICE) * math.exp(step), _MOST_PRICE)
+        self.price = price if price > _LEAST_PRICE else 0.0
 
-    def stretched(self, ttl: float, longer: float) -> None:
-        """A TTL was planned, and the price made it `longer`."""
-        if ttl > 0 and math.isfinite(longer):
-            self._spared += (longer / ttl - self._spared) / 16
+    def fetched(self, cycle: float, unstretched: float) -> None:
+        """A key will next be fetched in `cycle` seconds, where its budget asks for `unstretched`."""
+        self._log_cycle += (math.log(cycle) - self._log_cycle) / _FEWEST_CALLS
+        self._spared += cycle / unstretched - 1

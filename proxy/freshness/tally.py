@@ -14,20 +14,20 @@ _MOST_CELLS = 4096
 
 
 class Kind(IntEnum):
-    """Stored in Redis: never renumber."""
+    """Stored in Redis: never renumber. Earlier releases use 2 to 6 and 10, which merging passes on."""
 
     RATE = 0
     WATCHED = 1
-    QUIET = 2
-    TREND = 3
-    MOOD = 4
-    SURPRISE = 5
-    ACCURACY = 6
     RESPONSE = 7
     SPENT = 8
     CALLS = 9
-    AUDITS = 10
     REQUESTS = 11
+    PEERS = 12
+    QUIET = 13
+    PLANNED = 14
+    SURGES = 15
+    WRITES = 16
+    WAVE = 17
 
 
 class Tally:
@@ -44,10 +44,6 @@ class Tally:
         self.amount = self.amount * keep + amount
         self.per = self.per * keep + per
         self._kept *= keep
-
-    def ratio(self, doubt: float) -> float:
-        """The ratio, drawn towards 1 by `doubt` units of imagined agreement."""
-        return (self.amount + doubt) / (self.per + doubt)
 
     def offer(self, stored: tuple[float, float] | None) -> tuple[float, float]:
         self._kept_before *= self._kept

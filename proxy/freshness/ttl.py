@@ -2,65 +2,85 @@
 
 import math
 import random
+from typing import NamedTuple
 
-from proxy.freshness.goal import KEY_CAP, Goal
-from proxy.freshness.hazard import PRIOR_CHANGES, Forecast
-from proxy.freshness.history import History
+from proxy.freshness.goal import Goal
+from proxy.freshness.hazard import Forecast
 from proxy.freshness.poisson import changes_at_price, changes_per_ttl
 
-_MOST_CREDIT = 1.3  # for misses, since a rarely requested key may become popular
-_PROVEN = 0.8  # under `per-key`, a TTL is at most this × y × the seconds of evidence
-_MOST_WATCHED = 1.0  # under `pooled` the factor is the capped y, up to this
-_BOLDEST = 1.3  # under `per-key`, the most that a low hazard may stretch the TTL of the key's plain rate
-_UNWARNED_POOLED, _UNWARNED_PER_KEY = 0.25, 0.6  # the part of the waves that a TTL takes to go unnoticed
+_KEY_CAP = 5  # under `pooled`, no key is planned to be staler than this many budgets
+_MOST_CREDIT = 1.4  # for misses, since a rarely requested key may become popular
+
+# Under `per-key`, what one unlucky change may do to a key's record.
+_TOLERANCE = 1.8  # budgets
+_YOUNG = 170  # requests, which a key is credited with before it has had them
+_DEEPEST_CUT = 0.4  # for a key that has used up its tolerance
+_NEGLIGIBLE = 0.04  # the part of a TTL in which a change is too unlikely to guard against
 
 
-def per_key_ttl(forecast: Forecast, history: History, budget: float) -> tuple[float, str]:
-    """The time in which the hazard sums to the budget's y, and what bounded it."""
-    y = changes_per_ttl(budget)
-    waves = _wave_hazard(history, _UNWARNED_PER_KEY)
-    ttl = min(forecast.lifetime(lambda hazard: y / (hazard + waves)), _BOLDEST * y / forecast.rate)
-    if history.request_rate:
-        ttl *= _miss_credit(ttl * history.request_rate)
-    return min((ttl, "budget"), (_PROVEN * y * _watched(forecast), "evidence"))
+class Lifetime(NamedTuple):
+    ttl: float
+    changes: float  # expected in that time: the risk at which the response is to be given up
+    bound: str
 
 
-def pooled_ttl(forecast: Forecast, history: History, budget: float, price: float) -> tuple[float, str]:
-    """The TTL at which one more upstream call would save `price` stale responses."""
-    most = changes_per_ttl(min(KEY_CAP * budget, (1 + budget) / 2))
-    waves, request_rate = _wave_hazard(history, _UNWARNED_POOLED), history.request_rate
-    y = 0.0
+def per_key_lifetime(forecast: Forecast, request_rate: float, budget: float, level: float) -> Lifetime:
+    """The time in which the hazard sums to the budget's y.
 
-    def ttl_at(hazard: float) -> float:
-        nonlocal y
-        y = min(changes_at_price(request_rate / (hazard + waves), price), most)
-        return y / (hazard + waves)
+    That holds a key to the budget on average. A key that seldom changes has no average to speak of, so
+    its TTL is also one that it could afford to be stale for from start to end.
+    """
+    y = changes_per_ttl(budget) * level
+    ttl, left = 0.0, y
+    for length, hazard, _ in forecast.spans(math.inf):
+        if hazard * length >= left:
+            ttl += left / hazard
+            break
+        ttl, left = ttl + length, left - hazard * length
+    credit = _miss_credit(ttl * request_rate)
+    hits = credit * ttl * request_rate
 
-    ttl = forecast.lifetime(ttl_at)
-    return min(
-        (ttl, "price" if y < most else "key_cap"), (min(most, _MOST_WATCHED) * _watched(forecast), "evidence")
-    )
-
-
-def _watched(forecast: Forecast) -> float:
-    """The seconds of evidence. They bound the TTL, so a sleeper that wakes cannot spoil its whole record."""
-    history = forecast.history
-    lent = (forecast.exposure - history.exposure) / PRIOR_CHANGES  # by the route
-    if history.waves_joined > 1:
-        # Refreshed by waves alone, a key would never show whether it also changes between them.
-        lent = min(lent, 0.5 / history.wave_rate)
-    return max(history.exposure, lent)
+    key = forecast.key
+    tolerated = _TOLERANCE * max(key.allowed, _YOUNG * budget)
+    affordable = max(tolerated - key.stale, _DEEPEST_CUT * min(tolerated, hits))
+    # The response's own hits add to what is tolerated.
+    cut = affordable / max(1 - _TOLERANCE * budget, 0.1) / hits + _NEGLIGIBLE / credit
+    if cut >= 1:
+        return Lifetime(ttl * credit, y * credit, "budget")
+    bound = "feedback" if key.stale > key.allowed else "evidence"
+    return Lifetime(ttl * credit * cut, y * credit * cut, bound)
 
 
 def _miss_credit(hits: float) -> float:
-    """A miss is never stale, so a copy with few hits may live longer: x solves x = 1 + 1/(x·hits)."""
+    """A miss is never stale, so a response with few hits may live longer: x solves x = 1 + 1/(x·hits)."""
     return min(_MOST_CREDIT, (1 + math.sqrt(1 + 4 / max(hits, 1e-9))) / 2)
 
 
-def _wave_hazard(history: History, unwarned: float) -> float:
-    """The part of a key's waves that its TTL must cover. A warning helps only a key that gets hits."""
-    rate = history.wave_rate
-    return rate * min(1.0, unwarned + 3 * rate / max(history.request_rate, 1e-30))
+def pooled_lifetime(forecast: Forecast, request_rate: float, budget: float, level: float) -> Lifetime:
+    most = changes_per_ttl(min(_KEY_CAP * budget, (1 + budget) / 2))
+    ttl, y = _priced(forecast, request_rate, level * level, most)
+    return Lifetime(ttl, y, "price" if y < most else "key_cap")
+
+
+def scarce_lifetime(forecast: Forecast, request_rate: float, price: float) -> Lifetime:
+    """A key that is not worth its calls still gets a few, so that its TTL can come down again."""
+    return Lifetime(*_priced(forecast, request_rate, price, most=2 + math.sqrt(price)), "quota")
+
+
+def _priced(forecast: Forecast, request_rate: float, price: float, most: float) -> tuple[float, float]:
+    """The TTL at which one more upstream call would save `price` stale responses, and its y.
+
+    Where the hazard varies, each stretch uses up its share of the TTL that suits it.
+    """
+    total, left = 0.0, 1.0
+    for length, hazard, _ in forecast.spans(math.inf):
+        y = min(changes_at_price(request_rate / hazard, price), most)
+        ttl = y / hazard
+        if ttl * left <= length:
+            break
+        total += length
+        left -= length / ttl
+    return total + ttl * left, y
 
 
 def jittered(ttl: float, goal: Goal, rng: random.Random) -> tuple[float, str | None]:

@@ -98,10 +98,11 @@ class VirtualCache:
 
         history = old.history
         if old.purged:  # an announced change says nothing about unannounced ones
+            history = learner.observe(history, changed=False, interval=0, now=now, written=True)
             learner.close(old.record, changed=None, interval=age, now=now)
         else:
             history = learner.observe(history, changed=changed, interval=age, now=now, record=old.record)
-            learner.close(old.record, changed=changed, interval=age, now=now, audited=action is Action.AUDIT)
+            learner.close(old.record, changed=changed, interval=age, now=now)
         self._store(learner, key, version, now, history, stated_ttl, cap)
         return Outcome(True, changed, True) if hit else _MISS
 
@@ -114,7 +115,7 @@ class VirtualCache:
             entry.ttl, entry.purged = 0.0, True
 
     def clear(self, now: float) -> None:
-        """Let every record go, so that its learner counts its hits."""
+        """Let every response go, so that its learner counts its hits."""
         while self._entries:
             self._evict(now)
 

@@ -1,85 +1,68 @@
 """Notices when many keys of a route change at once, as in a deployment or a nightly import.
 
-Each comparison is evidence for or against a wave at any moment of its interval: its `lift` is the
-log-likelihood ratio. A wave is declared when the latest comparisons agree on a moment. Instances do not
-share waves: each sees the others' refreshes, and finds them for itself.
+This is Shiryaev's test for a change point. Each stretch of time between two comparisons is a suspect,
+with prior odds from how often the route has had waves. Every later comparison that covers it multiplies
+those odds by a likelihood ratio. When the odds of all the suspects together are high, a wave is declared.
 """
 
-import math
 from collections import deque
-from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple
 
-_REACH = 0.95  # the share of its regular keys that a suspected wave is taken to change
-_MOST_LIFT = 3.0  # so that one or two keys never prove a wave
-_PROOF = 9.0  # the lift that proves one; less by `_TRUST` on a route whose past waves reached every key
-_TRUST = 4.5
-_WITNESSES = 32
+from proxy.freshness.history import FIRST_AFFINITY
+from proxy.freshness.tally import Kind, Tallies
+
+_REACH = 0.9  # the share of its regular keys that a suspected wave is taken to change
+_PROOF = 20.0  # odds
+_MOST_LIFT = 30.0  # for one comparison, so that one key never proves a wave
+_LEAST_LIFT = 0.001  # below this a suspect is cleared
+_MOST_SUSPECTS = 12
 _MOST_WAVES = 32
-_AFFINITY_STEP = 0.2
-_LEAST_AFFINITY = 0.1
 _DOUBT = 2.0  # keys that a wave's own reach needs before it is half believed
+_SHARP = 0.7  # the reach under which a wave may be a busy spell rather than a moment
+_AFFINITY_STEP = 0.1
 
 
-class _Witness(NamedTuple):
+@dataclass(slots=True)
+class _Suspect:
     start: float
     end: float
-    lift: float
+    prior: float
+    lift: float = 1.0
+
+    def odds(self) -> float:
+        return self.prior * self.lift
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True)
 class Wave:
     at: float
     declared: float
-    joined: float  # keys that it changed, and how many it would have if it had reached all
-    expected: float
-
-    @property
-    def reach(self) -> float:
-        """About 1 if it changed every key that usually takes part."""
-        return max(0.0, self.joined) / self.expected
+    joined: float = _DOUBT * _REACH  # keys that it changed, and how many it would have if it had reached all
+    expected: float = _DOUBT
 
     def chance(self, affinity: float) -> float:
         """The probability that it changed a key."""
-        return min(0.99, affinity * self.reach)
+        return min(0.99, affinity * max(0.0, self.joined) / self.expected)
+
+    def blame(self, affinity: float) -> float:
+        """The probability that it changed a key at its date. That of a weak wave counts for less."""
+        return self.chance(affinity) * min(1.0, max(0.0, self.joined) / self.expected / _SHARP) ** 2
 
 
-def next_affinity(affinity: float, joined: float) -> float:
+def next_affinity(affinity: float, joined: bool) -> float:
     """How regularly a key takes part in waves, after one more. Never zero: a key may start to."""
-    return max(_LEAST_AFFINITY, affinity + _AFFINITY_STEP * (joined - affinity))
-
-
-def blame(alone: float, together: float) -> float:
-    """Given a change, the probability that a wave changed the key, whatever else did."""
-    return together / (alone + together - alone * together) if together else 0.0
-
-
-def _likeliest_moment(witnesses: Iterable[_Witness], since: float) -> tuple[float, float]:
-    """The posterior mean of a wave's time, and the total lift at the best moment."""
-    edges = sorted(edge for start, end, lift in witnesses for edge in ((start, lift), (end, -lift)))
-    lift = best = weight = moment = 0.0
-    for (start, step), (end, _) in pairwise(edges):
-        lift += step
-        if end > (start := max(start, since)):
-            best = max(best, lift)
-            weight += (mass := (end - start) * math.exp(lift))
-            moment += mass * (start + end) / 2
-    return (moment / weight, best) if weight else (0.0, 0.0)
+    return max(_AFFINITY_STEP, affinity + _AFFINITY_STEP * (joined - affinity))
 
 
 class Waves:
-    __slots__ = ("_ceiling", "_known", "_reach", "_since", "_suspicion", "_witnesses", "count")
-
-    def __init__(self) -> None:
+    def __init__(self, tallies: Tallies) -> None:
         self.count = 0
+        self.odds = 0.0  # that there has been a wave which is not yet declared
+        self.suspected = 0.0  # the mean of its date
         self._known: deque[Wave] = deque(maxlen=_MOST_WAVES)
-        self._witnesses: deque[_Witness] = deque(maxlen=_WITNESSES)
-        self._since = -math.inf  # witnesses from before this are forgotten, so nothing can be proved there
-        self._suspicion = 0.0  # a CUSUM of the lifts, which spares most comparisons the search
-        self._ceiling = 0.0  # no moment has more lift than this
-        self._reach = 0.5  # of past waves
+        self._suspects: list[_Suspect] = []
+        self._compared: float | None = None  # the end of the latest comparison
+        self._shared = tallies[Kind.WAVE, 0]  # the date of the fleet's latest wave
 
     def between(self, start: float, end: float) -> list[Wave]:
         """Oldest first."""
@@ -98,7 +81,9 @@ class Waves:
             spared *= 1 - wave.chance(affinity)
         return 1 - spared
 
-    def compared(self, start: float, end: float, changed: bool, alone: float, affinity: float) -> Wave | None:
+    def compared(
+        self, start: float, end: float, changed: bool, alone: float, affinity: float, watched: float
+    ) -> Wave | None:
         """Weigh a comparison, and return the wave that it proves. `alone` was the key's own chance."""
         chance = alone
         if waves := self.between(start, end):
@@ -108,27 +93,47 @@ class Waves:
             waves[-1].joined += changed - chance
             waves[-1].expected += affinity * (1 - chance)
             chance += (1 - chance) * waves[-1].chance(affinity)
-            if chance > 0.5:
-                return None
-        reach = _REACH * affinity
-        lift = math.log1p(reach * (1 - chance) / max(chance, 1e-9) if changed else -reach)
-        if len(self._witnesses) == _WITNESSES:
-            self._since = self._witnesses[0].end
-        self._witnesses.append(_Witness(start, end, lift := min(lift, _MOST_LIFT)))
-        self._ceiling += max(0.0, lift)
-        self._suspicion = max(0.0, self._suspicion + lift)
-        return self._declare(end) if changed and self._suspicion > _PROOF - _TRUST - _MOST_LIFT else None
 
-    def _declare(self, now: float) -> Wave | None:
-        reach = (self._reach + self._known[-1].chance(0.9)) / 2 if self._known else self._reach
-        if self._ceiling < (proof := _PROOF - _TRUST * reach):
+        since = start if self._compared is None else self._compared
+        if end > since:
+            self._suspects.append(_Suspect(since, end, (end - since) * (self.count + 1) / (watched + 1)))
+            self._compared = end
+        reach = _REACH * min(1.0, affinity / FIRST_AFFINITY * 0.8)
+        lift = min(_MOST_LIFT, 1 + reach * (1 - chance) / max(chance, 1e-9)) if changed else 1 - reach
+        self._weigh(start, end, lift)
+        if not changed or self.odds < _PROOF:
             return None
-        at, self._ceiling = _likeliest_moment(self._witnesses, self._since)
-        if self._ceiling < proof:
-            return None
-        self._reach = reach
-        self._known.append(Wave(at, now, _DOUBT * max(reach, 0.5), _DOUBT))
-        self._witnesses.clear()
-        self._suspicion, self._since = 0.0, now
+        self._shared.add(max(0.0, self.suspected), 0, keep=0)
+        return self._declare(self.suspected, end)
+
+    def adopt(self, now: float) -> None:
+        """After a merge: take another instance's word for a wave that this one has not noticed."""
+        at = self._shared.amount
+        # A date in the future comes from a clock that is ahead. It is taken up when its time comes.
+        if 0 < at <= now and (not self._known or at > self._known[-1].declared):
+            self._declare(at, now)
+
+    def _weigh(self, start: float, end: float, lift: float) -> None:
+        odds = dates = 0.0
+        standing = []
+        for suspect in self._suspects:
+            if start < suspect.end <= end:
+                covered = (
+                    1.0 if start <= suspect.start else (suspect.end - start) / (suspect.end - suspect.start)
+                )
+                suspect.lift *= 1 + covered * (lift - 1)
+            if suspect.lift > _LEAST_LIFT:
+                standing.append(suspect)
+                weight = suspect.prior * suspect.lift
+                odds += weight
+                dates += weight * (suspect.start + suspect.end)
+        if len(standing) > _MOST_SUSPECTS:
+            standing.remove(min(standing, key=_Suspect.odds))
+        self._suspects, self.odds = standing, odds
+        self.suspected = dates / odds / 2 if odds else end
+
+    def _declare(self, at: float, now: float) -> Wave:
+        self._known.append(Wave(at, now))
+        self._suspects, self.odds, self._compared = [], 0.0, now
         self.count += 1
         return self._known[-1]

@@ -61,16 +61,16 @@ def play_fleet(fleet: list[Learner], shares: list[float], rows: list[tuple[float
 
     def hold(number: int, key: str, now: float, audited: bool = False) -> HitRecord:
         route, entry, wall = fleet[number], redis[key], now + 1000 * number
-        old, copy = held.get((number, key), (None, None))
+        old, record = held.get((number, key), (None, None))
         if old is entry:
-            return copy
+            return record
         if old is not None:
             changed, interval = old.version != entry.version, entry.fetched - old.fetched
-            route.close(copy, changed=changed, interval=interval, now=wall, audited=audited)
+            route.close(record, changed=changed, interval=interval, now=wall, audited=audited)
         history = History.unpack(entry.history)
-        copy = route.open(history, ttl=entry.ttl, age=now - entry.fetched, fetch_time=0, now=wall)
-        held[number, key] = entry, copy
-        return copy
+        record = route.open(history, ttl=entry.ttl, age=now - entry.fetched, fetch_time=0, now=wall)
+        held[number, key] = entry, record
+        return record
 
     chosen = rng.choices(range(len(fleet)), shares, k=len(rows))
     for count, ((now, key, version), number) in enumerate(zip(rows, chosen, strict=True)):
@@ -85,14 +85,14 @@ def play_fleet(fleet: list[Learner], shares: list[float], rows: list[tuple[float
         if entry is None:
             history = route.observe(None, changed=False, interval=0, now=wall)
         else:
-            copy, age, changed = hold(number, key, now), now - entry.fetched, entry.version != version
+            record, age, changed = hold(number, key, now), now - entry.fetched, entry.version != version
             if age < entry.ttl:
                 result.stale_by_key[key] += changed
-                if (action := copy.hit(age)) is Action.NONE:
+                if (action := record.hit(age)) is Action.NONE:
                     continue
-                route.began(copy, action)
+                route.began(record, action)
             history = route.observe(
-                History.unpack(entry.history), changed=changed, interval=age, now=wall, copy=copy
+                History.unpack(entry.history), changed=changed, interval=age, now=wall, record=record
             )
         result.calls += 1
         redis[key] = Stored(version, now, route.plan(history, wall).ttl, history.pack())

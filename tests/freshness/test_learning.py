@@ -15,7 +15,8 @@ def follow(route, history, rate, changes, rng, request_gap=0.0):
     """Refresh a hot key at each expiry, or a cold one at the next request. Returns its history and plans."""
     now, plans = 0.0, []
     while now < changes / rate:
-        plans.append(route.plan(history if request_gap else replace(history, requests=1e9), now))
+        hot = history.updated(replace(history.evidence(), requests=1e9, request_time=1, allowed=1e20))
+        plans.append(route.plan(history if request_gap else hot, now))
         interval = max(plans[-1].ttl, 0.01) + request_gap * rng.expovariate(1)
         now += interval
         history = route.observe(history, changed=rng.expovariate(rate) < interval, interval=interval, now=now)

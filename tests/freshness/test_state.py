@@ -6,6 +6,7 @@ import random
 import pytest
 
 from proxy.freshness import History
+from proxy.freshness.history import Evidence
 from proxy.freshness.tally import Kind, Tallies
 from tests.freshness.simulate import learner
 
@@ -26,7 +27,7 @@ def taught(route, changes, seconds):
 
 def test_version_1_history():
     history = History.unpack(HISTORY)
-    assert history == History(4, 2, 100, 1, 40, 10, 0.5, 3, 200, 30, 60, 0.25, 1.5, seen=HISTORY[-10:])
+    assert history.evidence() == Evidence(False, 2, 100, 10, 0.5, 3, 200, 30, 60, 0.25, 1.5)
     assert history.recent == ((5, False), (8, True))
     assert history.pack() == HISTORY
 
@@ -35,8 +36,9 @@ def test_version_1_route_state():
     route = learner()
     assert route.merge(ROUTE, 0) == ROUTE
     assert route.rate == 0.01
-    assert " ".join(kind.name for kind in sorted(Kind)) == (
-        "RATE WATCHED QUIET TREND MOOD SURPRISE ACCURACY RESPONSE SPENT CALLS AUDITS REQUESTS"
+    assert " ".join(f"{kind.name}={kind.value}" for kind in sorted(Kind)) == (
+        "RATE=0 WATCHED=1 RESPONSE=7 SPENT=8 CALLS=9 REQUESTS=11"
+        " PEERS=12 QUIET=13 PLANNED=14 SURGES=15 WRITES=16 WAVE=17"
     )
 
 
@@ -49,7 +51,7 @@ def test_a_history_keeps_its_size():
 @pytest.mark.parametrize(
     "data",
     [b"", HISTORY[:-1], HISTORY[:20], b"\2" + HISTORY[1:], HISTORY + HISTORY[-5:] * 7]
-    + [History(changes=number).pack() for number in (-1, math.nan, math.inf)],
+    + [History().updated(Evidence(changes=number)).pack() for number in (-1, math.nan, math.inf)],
 )
 def test_a_bad_history_is_refused(data):
     with pytest.raises(ValueError, match="history"):
@@ -70,11 +72,11 @@ def test_damaged_bytes_never_crash(pooled):
             history = History.unpack(packed)
         except ValueError:
             history = History()
-        copy = route.open(history, ttl=1, age=0, fetch_time=0.1, now=0)
+        record = route.open(history, ttl=1, age=0, fetch_time=0.1, now=0)
         for age in (0.1, 0.2, 0.9):
-            copy.hit(age)
-        history = route.observe(history, changed=True, interval=1, now=1, copy=copy)
-        route.close(copy, changed=True, interval=1, now=1)
+            record.hit(age)
+        history = route.observe(history, changed=True, interval=1, now=1, record=record)
+        route.close(record, changed=True, interval=1, now=1)
         assert 0 <= route.plan(history, 1).ttl <= route.goal.max_ttl
         assert 0 <= route.stale_total <= 3
 

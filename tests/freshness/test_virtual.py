@@ -18,7 +18,7 @@ def test_a_write_forces_a_fetch_and_is_not_learned_as_a_change():
     rate = route.rate
     cache.expire("key")
     cache.expire("unknown")
-    assert [cache.request(route, "key", "b", now) for now in (1000, 1020)] == [MISS, HIT]
+    assert [cache.request(route, "key", "b", now) for now in (1000, 1000.3)] == [MISS, HIT]
     assert route.rate == rate
 
 

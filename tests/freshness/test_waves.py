@@ -3,29 +3,30 @@ from bisect import bisect
 
 from benchmarks.model_workloads import DAY, arrivals, requests
 from proxy.freshness import VirtualCache
+from proxy.freshness.tally import Tallies
 from proxy.freshness.waves import Waves
 from tests.freshness.simulate import learner, play
 
 
 def test_keys_that_change_together_prove_a_wave_and_date_it():
-    waves = Waves()
+    waves = Waves(Tallies())
     for end in range(50, 100, 5):
-        assert waves.compared(0, end, False, 0.01, 0.9) is None
-    *early, wave = (waves.compared(0, end, True, 0.01, 0.9) for end in (101, 102, 103))
-    assert early == [None, None]
+        assert waves.compared(0, end, False, 0.01, 0.9, 1e4) is None
+    *early, wave = (waves.compared(0, end, True, 0.01, 0.9, 1e4) for end in (101, 102, 103, 104))
+    assert early == [None, None, None]
     assert 90 < wave.at < 103
     assert waves.between(110, 200) == []
 
 
 def test_one_busy_key_is_no_wave():
-    waves = Waves()
-    assert not any(waves.compared(n, n + 1, True, 1e-6, 0.9) for n in range(100))
+    waves = Waves(Tallies())
+    assert not any(waves.compared(n, n + 1, True, 1e-6, 0.9, 1e4) for n in range(100))
 
 
 def test_independent_changes_seldom_pass_for_one():
-    waves, rng = Waves(), random.Random(1)
+    waves, rng = Waves(Tallies()), random.Random(1)
     for now in range(20_000):
-        waves.compared(now - rng.uniform(50, 150), now, rng.random() < 0.1, 0.1, 0.75)
+        waves.compared(now - rng.uniform(50, 150), now, rng.random() < 0.1, 0.1, 0.75, now)
     assert waves.count <= 5
 
 

@@ -69,8 +69,8 @@ def refresh_ages(rate, ttl, fetch_time, copies=150):
     route, rng, ages = learner(audits=False), random.Random(1), []
     for _ in range(copies):
         age = fetch_time
-        copy = route.open(History(), ttl=ttl, age=age, fetch_time=fetch_time, now=0, learned=False)
-        while (age := age + rng.expovariate(rate)) < ttl and copy.hit(age) is Action.NONE:
+        record = route.open(History(), ttl=ttl, age=age, fetch_time=fetch_time, now=0, learned=False)
+        while (age := age + rng.expovariate(rate)) < ttl and record.hit(age) is Action.NONE:
             pass
         ages.append(age)
     return ages
@@ -89,7 +89,7 @@ def test_a_slow_upstream_cannot_swallow_the_ttl():
 
 def test_a_hit_asks_again_until_a_refresh_has_begun():
     route = learner(audits=False)
-    copy = route.open(History(), ttl=3, age=0, fetch_time=0.3, now=0)
-    assert [copy.hit(2.9) for _ in range(4)][2:] == [Action.EARLY, Action.EARLY]
-    route.began(copy, Action.EARLY)
-    assert copy.hit(2.9) is Action.NONE
+    record = route.open(History(), ttl=3, age=0, fetch_time=0.3, now=0, learned=False)
+    assert [record.hit(2.9) for _ in range(4)][2:] == [Action.EARLY, Action.EARLY]
+    route.began(record, Action.EARLY)
+    assert record.hit(2.9) is Action.NONE

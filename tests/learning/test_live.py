@@ -81,7 +81,7 @@ async def test_shadow_mode_forwards_everything_and_its_log_replays(start, origin
 
     await proxy.app.access_log.flush()
     replay = replayed(capsys, log)
-    assert replay["requests"] == 2400
+    assert replay["requests"] == 2401
     assert replay["upstream_calls"] == pytest.approx(calls, rel=0.25)
 
 
