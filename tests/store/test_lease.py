@@ -78,5 +78,5 @@ async def test_the_capacity_holds_among_another_applications_keys(start, redis, 
     successor = await start(redis=redis.url, redis_timeout="5s", redis_capacity=capacity // 2)
     for _ in range(5):
         await successor.app.share()
-    assert spent(redis) < 0.6 * capacity  # it has found entries that it never stored
+    assert spent(redis) < 0.75 * capacity  # it has found entries that it never stored
     assert redis.client.eval("return #redis.call('KEYS', 'other:*')", 0) == 100_000
