@@ -175,9 +175,9 @@ class Link:
         primaries, self._primaries = self._primaries, None
         for batcher in primaries.batchers if primaries else ():
             batcher.close()
+        self._outbox.on_outage()  # also if the session never came up: it may have read the logs already
         if self.up:
             self.up, self.usable, self.heard_until = False, False, math.inf
-            self._outbox.on_outage()
             self._listener.on_link()
         settle(self._next_beat, False)
         self._next_beat = None

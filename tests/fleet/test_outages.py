@@ -220,3 +220,33 @@ async def test_through_a_short_pause_hits_go_on_and_nothing_is_left_undone(start
     assert not redis.client.keys("*:l:*")
     assert not (await other.get("/written")).hit
     assert await proxy.metric("redis_stalls_total") >= 1
+
+
+async def test_a_write_between_two_attempts_to_reconnect_is_not_missed(
+    start, fleet, redis, wire, origin, monkeypatch
+):
+    way = await wire(redis.port)
+    [near], far = await fleet(1), await start(redis=way.url, redis_timeout="5s")
+    origin.says("old")
+    await far.get("/items?page=2")
+    await far.settled()
+    way.cut()
+    await until(lambda: far.store.link.away)
+
+    hand_in, cut_again = far.store.purges.hand_in, asyncio.Event()
+
+    async def hand_in_and_lose_redis():
+        await hand_in()
+        monkeypatch.undo()
+        way.cut()
+        cut_again.set()
+
+    monkeypatch.setattr(far.store.purges, "hand_in", hand_in_and_lose_redis)
+    way.mend()
+    await cut_again.wait()
+    await until(lambda: not far.store.link.primaries)
+    origin.says("new")
+    await near.request("PUT", "/items/1")
+    way.mend()
+    await until(lambda: far.store.link.up)
+    assert (await far.get("/items?page=2", cache_control="max-stale=600")).text == "new"
