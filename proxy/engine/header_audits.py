@@ -17,7 +17,8 @@ from proxy.engine.response import UpstreamResponse
 from proxy.engine.routes import Routes
 from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause
-from proxy.rules.fields import Headers
+from proxy.rules.changes import content_headers
+from proxy.rules.fields import Fields, Headers
 from proxy.rules.request import CONDITIONALS, Request
 from proxy.rules.storing import is_error, is_stream
 from proxy.rules.suspects import Suspicion
@@ -31,6 +32,8 @@ from proxy.upstream.connection import UpstreamError
 _LOOK_EVERY = 0.002  # seconds, on average; a look costs the hit lane a parsed request
 _LONGEST_SAVED = 4.0  # seconds' worth of looks, for a burst
 _LARGEST_BODY = 2**20
+_MOST_ROUNDS = 5
+_STATUS, _BODY = b":status", b":body"  # no header can have these names
 
 
 class _Inconclusive(Exception):
@@ -81,13 +84,19 @@ class HeaderAudits:
         own, control = hit.request.headers, suspicion.control(hit.request, names)
         with_own, with_control = await self._ask(hit, own), await self._ask(hit, control)
         # An upstream that refuses a request for lacking a header says nothing of that header's values.
-        lacks_header = suspicion.usual_agent is None and with_own[0] < 400 <= with_control[0]
-        if with_own == with_control or lacks_header:
+        if suspicion.usual_agent is None and with_own[_STATUS] < b"400" <= with_control[_STATUS]:
             return False
-        return await self._ask(hit, control) == with_control and await self._ask(hit, own) == with_own
+        differing = {part for part in with_own | with_control if with_own.get(part) != with_control.get(part)}
+        for asked, (headers, before) in enumerate([(control, with_control), (own, with_own)] * _MOST_ROUNDS):
+            # A header may well name the replica that answered, so headers alone take every round.
+            if not differing or (asked >= 2 and not differing.isdisjoint((_STATUS, _BODY))):
+                break
+            again = await self._ask(hit, headers)
+            differing = {part for part in differing if again.get(part) == before.get(part)}
+        return bool(differing)
 
-    async def _ask(self, hit: Transaction, headers: Headers) -> tuple[int, bytes, bytes]:
-        """The status, where it redirects to, and a digest of the body."""
+    async def _ask(self, hit: Transaction, headers: Headers) -> Fields:
+        """All that a client could act on: the headers that carry content, the status and the body."""
         request = self._routes.reader.read("GET", hit.request.target, headers)
         transaction = Transaction(request, hit.client, hit.route, self._now())
         if not self._gateway.may_refresh(transaction):
@@ -101,4 +110,7 @@ class HeaderAudits:
                 if len(response.body) > 2 * _LARGEST_BODY:
                     raise _Inconclusive
         digest = await self._content.digest(request, hit.route, response)
-        return response.status, response.fields.get(b"location", b""), digest
+        is_noise = hit.route.evidence.volatility.is_noise
+        content = content_headers(request, response.fields)
+        parts = {name: value for name, value in content.items() if not is_noise(name)}
+        return parts | {_STATUS: b"%d" % response.status, _BODY: digest}

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import random
 
 import brotli
 import pytest
@@ -130,6 +131,24 @@ async def test_a_rare_client_that_gets_other_answers_is_kept_apart(start, origin
 
     got = await drive(proxy, clock, 3, every=0.01, headers=lambda n: {"User-Agent": agent(n)})
     assert [each.text for each, _ in got[60:]] == ["v1" if n % 50 == 49 else "v2" for n in range(60, 300)]
+
+
+@pytest.mark.parametrize("name", ["Link", "X-Upgrade-Required"])
+async def test_so_is_one_whose_answer_differs_only_in_a_header(start, origin, clock, name):
+    proxy = await start()
+    origin.handler = lambda seen: answer("[]", {name: seen.headers["user-agent"][-3], "X-Lot": seen.number})
+    agents = ["Shop/1.4" if n % 50 == 49 else "Shop/2.0" for n in range(300)]
+    got = await drive(proxy, clock, 3, every=0.01, headers=lambda n: {"User-Agent": agents[n]})
+    assert [each.headers[name] for each, _ in got[60:]] == [agent[-3] for agent in agents[60:]]
+
+
+async def test_a_header_that_names_a_random_replica_is_not_mistaken_for_that(start, origin, clock):
+    proxy, rng = await start(), random.Random(1)
+    origin.handler = lambda _: answer("[]", x_replica=rng.choice("ab"))
+    await drive(proxy, clock, 8, every=0.01, headers=lambda n: {"User-Agent": f"App{n % 40}/1"})
+    [route] = proxy.cache.routes.states.values()
+    assert await proxy.metric("upstream_requests_total", cause="audit") >= 12
+    assert not route.evidence.depends_on
 
 
 async def test_so_is_an_address_but_not_the_trace_id_beside_it(start, origin, clock):
