@@ -19,6 +19,7 @@ _URL_IN_TEXT = re.compile(
     rb'(?i)(?<![^\s"\'<(=,;])https?://[^\s"\'<>/?#,;]*[^\s"\'<>]*?(?=[,;]?(?:[\s"\'<>]|$))'
 )
 _LINK_TARGET = re.compile(rb'<([^>]*)>|(?i:\banchor)="([^"]*)"|"(?:[^"\\]|\\.)*+"')
+_TEMPLATE = re.compile(rb'((?:^|,)\s*")([^"]*)')
 _REFRESH = re.compile(rb"(?is)([\d.\s]*[;,]\s*(?:url\s*=\s*)?['\"]?)([^'\"]*)(.*)")
 _HOLDS_PATH = re.compile(rb".*(?:location|url|uri|redirect|operation|link|endpoint)")
 _FORWARDED = re.compile(rb'(?i)(?:^|;)\s*(host|proto)="?([^";]*)')
@@ -95,6 +96,8 @@ class Links:
             return parts[1] + (self._path(parts[2], view) or parts[2]) + parts[3]
         if name == b"link":
             return _LINK_TARGET.sub(lambda found: self._link(found, view), value)
+        if name == b"link-template":  # RFC 9652
+            return _TEMPLATE.sub(lambda found: found[1] + self._reference(found[2], view), value)
         if value.startswith(b"/"):
             return self._reference(value, view) if _HOLDS_PATH.fullmatch(name) else value
         return _URL_IN_TEXT.sub(lambda found: self._reference(found[0], view), value)

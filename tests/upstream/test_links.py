@@ -38,6 +38,7 @@ def mapped(name, value, request=None, upstream="http://api.internal:81/v2", pres
             '<http://proxy:8080/a?x=1,2>; rel="next",</b>; anchor="/c", <../d>, <http://other/v2>',
         ),
         ("Operation-Location", "http://api.internal:81/v2/jobs/1", "http://proxy:8080/jobs/1"),
+        ("Link-Template", '"/v2/a/{id}"; rel="x", "/v2/b{?q}"', '"/a/{id}"; rel="x", "/b{?q}"'),
         ("Azure-AsyncOperation", "/v2/jobs/1", "/jobs/1"),
         (
             "X-Anything",
