@@ -26,21 +26,24 @@ _OF_ITS_ADDRESS = """
     x-forwarded-for x-real-ip x-client-ip true-client-ip cf-connecting-ip cf-connecting-ipv6 cf-pseudo-ipv4
     fastly-client-ip fly-client-ip do-connecting-ip x-azure-clientip x-azure-socketip x-appengine-user-ip
     cloudfront-viewer-address x-envoy-external-address x-original-forwarded-for x-vercel-forwarded-for
-    x-vercel-proxied-for x-nf-client-connection-ip x-forwarded-client-port
+    x-vercel-proxied-for x-nf-client-connection-ip x-forwarded-client-port x-cluster-client-ip
+    incap-client-ip x-sucuri-clientip x-client-port x-real-port
 """
 _OF_TRACES = """
     traceparent tracestate baggage b3 x-b3-* uber-trace-id sentry-trace newrelic x-newrelic-id
     x-newrelic-transaction x-datadog-* x-ot-span-context ot-tracer-* x-amzn-trace-id x-cloud-trace-context
     grpc-trace-bin elastic-apm-traceparent x-dynatrace x-instana-* sw8 sw8-* request-context x-request-id
     request-id x-correlation-id correlation-id x-trace-id x-span-id client-request-id x-client-request-id
-    x-ms-client-request-id x-client-trace-id
+    x-ms-client-request-id x-client-trace-id x-ms-correlation-request-id x-requestid x-req-id
+    x-request-uuid x-honeycomb-trace singularityheader
 """
 _OF_THE_WAY_HERE = """
     via cdn-loop cf-ray x-varnish x-timer fastly-ff x-amz-cf-id x-amzn-requestid x-azure-ref
     x-azure-requestchain x-arr-log-id x-appgw-trace-id fly-request-id x-vercel-id x-nf-request-id rndr-id
     x-railway-request-id x-kong-request-id x-request-start x-queue-start connect-time total-route-time
     x-forwarded-server x-envoy-attempt-count x-envoy-expected-rq-timeout-ms x-envoy-decorator-operation
-    x-envoy-peer-metadata x-envoy-peer-metadata-id
+    x-envoy-peer-metadata x-envoy-peer-metadata-id akamai-origin-hop x-akamai-request-id cf-request-id
+    x-appengine-request-log-id x-sigsci-requestid
 """
 HARMLESS = (_OF_THE_CLIENT + _OF_ITS_ADDRESS + _OF_TRACES + _OF_THE_WAY_HERE).split()
 ADDRESSES = frozenset(_OF_ITS_ADDRESS.encode().split())

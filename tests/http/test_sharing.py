@@ -173,6 +173,10 @@ async def test_a_probe_gets_the_upstreams_own_answer(start, origin, agent):
 async def test_so_does_whoever_asks_a_health_path_that_no_route_spells_out(start, origin):
     proxy = await start(routes=[{"path": "/api/health", "budget": "1%"}, {"path": "/**", "budget": "2%"}])
     cached = {"/health": False, "/actuator/health/": False, "/api/health": True, "/topics/health": True}
+    others = (
+        "/up /ping /Health /health/db /-/ready /__heartbeat__ /shop/actuator/health/db /a/healthcheck.php"
+    )
+    cached |= dict.fromkeys(others.split(), False) | dict.fromkeys(["/health/7", "/updates", "/a/up"], True)
     assert {path: [(await proxy.get(path)).hit for _ in range(2)][1] for path in cached} == cached
 
 
