@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from proxy.clock import Clock
 from tests.support.origin import answer
 from tests.support.proxies import until
 from tests.support.redis_server import free_port
@@ -226,7 +227,7 @@ async def test_a_write_between_two_attempts_to_reconnect_is_not_missed(
     start, fleet, redis, wire, origin, monkeypatch
 ):
     way = await wire(redis.port)
-    [near], far = await fleet(1), await start(redis=way.url, redis_timeout="5s")
+    [near], far = await fleet(1), await start(redis=way.url, redis_timeout="5s", time=Clock())
     origin.says("old")
     await far.get("/items?page=2")
     await far.settled()
