@@ -5,6 +5,7 @@ are ever decoded or parsed. It is the stored body that is compared, never a stor
 holds whichever release or settings the entry was stored under.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ from proxy.threads import sized
 class Version(NamedTuple):
     fingerprint: bytes  # the previous response's, unless this one differs from it
     undecided: bool = False  # the next request is to fetch again; see `Volatility`
+    tokens: Sequence[bytes] = ()  # headers that are new and random on every fetch, and are not to be stored
 
 
 def _is_one_document(plain: bytes) -> bool:
@@ -58,6 +60,17 @@ class Content:
         return (found or await sized(len(response.body), of_bytes, response.body)).digest
 
     async def version(
+        self, transaction: Transaction, answer: Answer, previous: CachedEntry | None
+    ) -> Version:
+        version = await self._compared(transaction, answer, previous)
+        volatility = transaction.route.evidence.volatility
+        if not (suspects := changes.possible_tokens(transaction.request, answer.response.fields, volatility)):
+            return version
+        # Until it is known whether the next client would get another value, that client fetches for itself.
+        tokens = [name for name in suspects if volatility.is_noise(name)]
+        return Version(version.fingerprint, version.undecided or tokens != suspects, tokens)
+
+    async def _compared(
         self, transaction: Transaction, answer: Answer, previous: CachedEntry | None
     ) -> Version:
         if previous is None or previous.voided:

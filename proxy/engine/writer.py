@@ -90,7 +90,7 @@ class Writer:
         if own is not None and own is not previous:
             own.purge()  # it was selected by other headers, and is superseded all the same
 
-        head, own_head = self._heads(transaction, answer)
+        head, own_head = self._heads(transaction, answer, version)
         entry = self._entry(transaction, answer, version, terms, head, previous, watch.stamp)
         overtaken = store.coherence.overtaken(watch, request, entry)
         if action is Action.NONE:
@@ -126,13 +126,15 @@ class Writer:
         lock.release_uncacheable(void)
         return Uncacheable(answer.response, reason, answer.revalidated)
 
-    def _heads(self, transaction: Transaction, answer: Answer) -> tuple[bytes, bytes | None]:
+    def _heads(
+        self, transaction: Transaction, answer: Answer, version: Version
+    ) -> tuple[bytes, bytes | None]:
         """The head to store, and if it lacks anything, the one for the client whose fetch this was."""
         response = answer.response
         lines = without(response.headers, _NOT_KEPT)
         if b"date" not in response.fields:
             lines.append((b"Date", format_date(int(self._clock.wall()))))
-        own = own_headers(transaction.request, response.fields)
+        own = [*own_headers(transaction.request, response.fields), *version.tokens]
         return (serialise(without(lines, own)), serialise(lines)) if own else (serialise(lines), None)
 
     def _entry(

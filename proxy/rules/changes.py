@@ -1,5 +1,6 @@
 """What counts as a change between two responses to one request."""
 
+import re
 import zlib
 from collections.abc import Sequence
 from enum import Enum, auto
@@ -8,12 +9,13 @@ from typing import NamedTuple
 from proxy.rules import sharing
 from proxy.rules.conditional import NOT_IN_304
 from proxy.rules.evidence import Difference, Volatility
-from proxy.rules.fields import Fields
+from proxy.rules.fields import Fields, NameSet
 from proxy.rules.fingerprint import canonical
 from proxy.rules.request import Request
 from proxy.rules.response_headers import Kind
 
 _BACK_TO_BACK = 1.0  # seconds
+_RANDOM = re.compile(rb"(?:Bearer )?(?=.*[A-Za-z])(?=.*(?:\d|[a-z][A-Z]))[\w+/=.~-]{16,}")
 
 
 class Bodies(Enum):
@@ -53,6 +55,19 @@ def content_headers(request: Request, fields: Fields) -> Fields:
     return {name: value for name, value in fields.items() if kinds[name] in counted and name not in own}
 
 
+def possible_tokens(request: Request, fields: Fields, volatility: Volatility) -> list[bytes]:
+    """Unknown headers whose values look random and have never come twice. Each may be one client's."""
+    names = [
+        name
+        for name in request.url.kinds.sort(fields).unknown
+        if not volatility.has_repeated(name) and _RANDOM.fullmatch(fields[name])
+    ]
+    if not names:
+        return names
+    shareable, own = NameSet(request.settings.shareable_headers), sharing.own_headers(request, fields)
+    return [name for name in names if name not in shareable and name not in own]
+
+
 def omits_content(request: Request, stored: Fields, not_modified: Fields) -> bool:
     """Whether a 304 is silent on a header that may change while the body does not."""
     omitted = stored.keys() - not_modified.keys() - NOT_IN_304 - {b"allow", b"content-disposition"}
@@ -75,8 +90,8 @@ def compare_headers(
     for name in old.keys() | new.keys():
         is_known = request.url.kinds[name] is Kind.CONTENT
         if old.get(name) == new.get(name):
-            if not is_known and not revalidated:  # a 304 may just have left it out
-                volatility.stayed(name)
+            if not is_known:
+                volatility.stayed(name, revalidated)
             continue
         difference = Difference.CHANGE if is_known else volatility.differed(name, back_to_back, asked_again)
         if difference is Difference.CHANGE:

@@ -25,9 +25,16 @@ class Volatility:
 
     def __init__(self) -> None:
         self._needed: dict[bytes, int] = {}  # further differences, before the header is noise
+        self._repeated: set[bytes] = set()  # two fetches have brought the same value
 
-    def stayed(self, name: bytes) -> None:
-        self._set(name, _IN_A_ROW_ONCE_STEADY)
+    def stayed(self, name: bytes, revalidated: bool) -> None:
+        if len(self._repeated) < _MOST_NAMES:
+            self._repeated.add(name)
+        if not revalidated:  # a 304 may just have left it out
+            self._set(name, _IN_A_ROW_ONCE_STEADY)
+
+    def has_repeated(self, name: bytes) -> bool:
+        return name in self._repeated or len(self._repeated) == _MOST_NAMES
 
     def differed(self, name: bytes, back_to_back: bool, asked_again: bool) -> Difference:
         """`asked_again`: the earlier response was given no TTL, so a closer pair is not to be had."""

@@ -43,7 +43,9 @@ _NAMES_AN_EXCHANGE = re.compile(
     rb"(request|req|correlation|trace|span|transaction|activity|invocation|operation)[-_]?(uu|gu)?id$"
     rb"|^(traceresponse|server-timing|x-trace|x-amz-id-2|x-amz-apigw-id|x-msedge-ref|x-debug-token(-link)?)$"
 )
-_HANDS_OUT = re.compile(rb"[cx]srf|(replay|dpop|wp)-nonce|(visitor|guest|anonymous|cart)[-_]?id$")
+_HANDS_OUT = re.compile(
+    rb"[cx]srf|(replay|dpop|wp)-nonce|(visitor|guest|anonymous|cart)[-_]?id$|(^|-)(sid|sess|otp|crumb|bearer)$"
+)
 # A place in a list or in a log of changes is the same for all who ask, and so is a fact about tokens.
 _NO_SECRET = re.compile(
     rb"(page|paging|pagination|cursor|continuation|continue|next|prev|previous|marker|scroll|resume|resumption"

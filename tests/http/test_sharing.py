@@ -21,6 +21,32 @@ async def test_a_token_in_a_header_is_treated_as_a_cookie_is(start, origin, name
     assert got[0].note.endswith("detail=token")
 
 
+async def _get_soon(proxy, clock, target="/"):
+    clock.advance(0.05)
+    got = await proxy.get(target)
+    await proxy.settled()
+    return got
+
+
+async def test_a_random_value_under_an_unknown_name_reaches_one_client(start, origin, clock):
+    proxy = await start()
+    origin.handler = lambda seen: answer("hello", x_ticket=f"Qm7{seen.number:020}", x_build="c0ffee42" * 4)
+    got = [await _get_soon(proxy, clock) for _ in range(20)]
+    tickets = [ticket for each in got for ticket in each.headers.all("x-ticket")]
+    assert len(set(tickets)) == len(tickets) <= origin.calls < 10
+    assert {each.headers["x-build"] for each in got} == {"c0ffee42" * 4}
+
+
+@pytest.mark.parametrize("tagged", [{}, {"etag": '"a"'}])
+async def test_one_that_comes_again_costs_a_route_one_fetch(start, origin, clock, tagged):
+    proxy = await start()
+    origin.handler = lambda seen: (
+        answer(status=304) if "if-none-match" in seen.headers else answer(x_sum=seen.target * 8, **tagged)
+    )
+    got = [await _get_soon(proxy, clock, f"/a/{n}") for n in (1, 1, 1, 2, 2)]
+    assert [each.hit for each in got] == [False, False, True, False, True]
+
+
 async def test_shareable_headers_overrule_that_until_they_are_taken_back(start, settings_of, origin):
     proxy = await start(shareable_headers=["X-Map-Token"])
     origin.counts(x_map_token="pk", **STATED)
