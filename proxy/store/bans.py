@@ -19,6 +19,7 @@ from proxy.rules.request import RoutedUrl
 MOST_BANS = 20_000
 EVERYTHING = b"*"
 SOFT = b"s"  # before a ban that only expires what it matches
+_GROUP = b"g"
 
 
 def tag_digest(tag: bytes) -> bytes:
@@ -35,12 +36,12 @@ def prefix_ban(prefix: str) -> bytes:
 
 
 def group_digest(name: str) -> bytes:
-    """A cache group is banned as a tag is, under a name that no tag can have."""
+    """A cache group is matched as a tag is, under a name that no tag can have."""
     return digest([b"group", text_bytes(name)])
 
 
 def group_ban(name: str) -> bytes:
-    return b"t" + group_digest(name)
+    return _GROUP + group_digest(name)
 
 
 def url_ban(resource: bytes) -> bytes:
@@ -50,6 +51,17 @@ def url_ban(resource: bytes) -> bytes:
 
 def route_ban(name: str) -> bytes:
     return b"r" + text_bytes(name)
+
+
+# No operator can ban the empty prefix. To the first release it matches everything, and here nothing.
+_EVERYTHING_IN_FIRST_RELEASE = prefix_ban("")
+
+
+def for_every_release(bans: list[bytes]) -> list[bytes]:
+    """The first release knows neither soft bans nor groups, so its instances purge everything instead."""
+    if any(ban.startswith((SOFT, _GROUP)) for ban in bans):
+        return [*bans, _EVERYTHING_IN_FIRST_RELEASE]
+    return bans
 
 
 class Bans:
@@ -67,6 +79,10 @@ class Bans:
         if ban == EVERYTHING:
             self._floor = max(self._floor, stamp)
             return
+        if ban == _EVERYTHING_IN_FIRST_RELEASE:
+            return
+        if ban.startswith(_GROUP):
+            ban = b"t" + ban.removeprefix(_GROUP)
         stamp = self._stamps[ban] = max(stamp, self._stamps.pop(ban, 0))
         if ban.startswith(b"t"):
             self._newest_tag = max(self._newest_tag, stamp)

@@ -8,7 +8,7 @@ from typing import Any
 from proxy import logs
 from proxy.clock import Clock
 from proxy.metrics import ProcessStats
-from proxy.store.bans import EVERYTHING, MOST_BANS
+from proxy.store.bans import EVERYTHING, MOST_BANS, for_every_release
 from proxy.store.coherence import Coherence
 from proxy.store.events import Event, Kind
 from proxy.store.journal import Journal, Purge, Subject
@@ -115,7 +115,7 @@ class Purges:
     def _send_bans(self, bans: list[bytes], slow: bool) -> "asyncio.Future[Any]":
         link, after = self._link, self._coherence.newest_ban()
         message = Event(Kind.BANNED, link.instance).pack()
-        log = link.meta + b":bans"
+        log, bans = link.meta + b":bans", for_every_release(bans)
         return link.call(scripts.BAN, log, after, MOST_BANS, link.channel, message, *bans, slow=slow)
 
     def _send_scopes(self, items: list[bytes], slow: bool) -> "asyncio.Future[Any]":

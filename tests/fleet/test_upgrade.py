@@ -110,6 +110,24 @@ async def test_they_are_one_cache_in_both_directions(both, origin):
         )
 
 
+async def test_the_first_release_misses_no_purge_of_a_kind_that_it_lacks(both, origin):
+    old, new = both
+    purges = [{"group": "g"}, {"tag": "t", "soft": True}, {"url": "/a", "soft": True}]
+    for number, purge in enumerate(purges):
+        origin.says("before", cache_control="max-age=600", cache_groups='"g"', surrogate_key="t")
+        await new.get("/a", cache_control="no-cache")
+        origin.says("unrelated", cache_control="max-age=600")
+        await new.get(unrelated := f"/b/{number}")
+        await asyncio.sleep(BOUND)
+        assert (await shared(old, "/a")).text == "before"
+
+        origin.says("after", cache_control="max-age=600")
+        assert (await new.purge(**purge)).status == 200
+        await asyncio.sleep(BOUND)
+        assert [(await each.get("/a")).text for each in (old, new)] == ["after", "after"]
+        assert (await new.get(unrelated)).hit
+
+
 async def assert_all_are(version, targets, *proxies):
     await asyncio.sleep(BOUND)
     for proxy in proxies:
