@@ -14,6 +14,7 @@ from proxy.rules.routes import Route
 
 Segments = tuple[str, ...]
 ANY = "*"
+_STAR = "%2A"  # in a stem, so that no client's path is taken for a pattern
 
 _FORMAT_SUFFIX = re.compile(r"(?<=[^/])(?:\.[A-Za-z][A-Za-z0-9]{0,7})+(?=/|$)")
 _NAME = re.compile(r"[A-Za-z_.~$:-]{1,40}|v\d{1,2}(?:\.\d{1,2})?(?:(?:alpha|beta)\d?)?")
@@ -54,7 +55,7 @@ def stem(target: str) -> Segments:
     path, _ = loose_path(plain_path(target.partition("?")[0]))
     if "." in path:
         path = _FORMAT_SUFFIX.sub("", path)
-    path = path.strip("/")
+    path = path.strip("/").replace(ANY, _STAR)
     return tuple(path.split("/")) if path else ()
 
 
@@ -86,6 +87,6 @@ def named_paths(target: str, route: Route) -> list[PathPattern]:
     patterns = []
     for template in route.settings.invalidates:
         filled = _PLACEHOLDER.sub(lambda name: values.get(name[1], ANY), template.removesuffix("/**"))
-        segments = tuple(ANY if ANY in segment else segment for segment in stem(filled))
+        segments = tuple(ANY if _STAR in segment else segment for segment in stem(filled))
         patterns.append(PathPattern(segments, below=template.endswith("/**")))
     return patterns

@@ -7,10 +7,13 @@ Instances and releases must agree on these 14 bytes:
 
     shape (4)   for a path: "=" or, with all below it, ">", then its depth and a mask of its wildcards.
                 An entry is in at most one path scope of each shape.
-    area (2)    the same for the paths of one route, more or less
+    area (2)    for a path: a digest of its first name, and one of its form, which is more or less its
+                route. A slug looks like a name and scatters the second, but only within the first.
+                For a group: a digest of the letters that its name starts with.
     digest (8)
 """
 
+import re
 from collections.abc import Collection
 from functools import lru_cache
 from hashlib import blake2b
@@ -28,7 +31,9 @@ GROUPS = b"G\0\0\0"
 _CREDENTIALS = b"C\0\0\0"
 _EXACT, _BELOW = b"=>"
 _DEEPEST = 16  # as many as the mask has bits
-_AREAS = 4096
+_FIRST_NAMES = 64  # which bounds the areas where a path starts with a slug
+_MOUNT = re.compile(r"\*|api|apis|rest|v\d.*")  # what the routes of an API all start with
+_GROUP_KIND = re.compile(r"[A-Za-z]*")
 
 
 def _digest(data: bytes) -> bytes:
@@ -37,7 +42,8 @@ def _digest(data: bytes) -> bytes:
 
 @lru_cache(maxsize=1024)
 def _area_of(template: Segments) -> bytes:
-    return (int.from_bytes(_digest(text_bytes("/".join(template)))) % _AREAS).to_bytes(2)
+    first = next((name for name in template if not _MOUNT.fullmatch(name)), "")
+    return bytes((_digest(text_bytes(first))[0] % _FIRST_NAMES, _digest(text_bytes("/".join(template)))[0]))
 
 
 def _path_scope(shape: bytes, segments: Segments) -> bytes:
@@ -53,7 +59,8 @@ def path_scope(pattern: PathPattern) -> bytes:
 
 
 def group_scope(name: str) -> bytes:
-    return GROUPS + b"\0\0" + _digest(name.encode())
+    kind = _GROUP_KIND.findall(name)[0]
+    return GROUPS + _area_of((kind,)) + _digest(name.encode())
 
 
 def credential_scope(credentials: list[bytes]) -> bytes:
