@@ -47,7 +47,7 @@ class Learning:
             compared, changed = True, version.fingerprint != previous.entry.fingerprint
             record = previous.record if previous.learner is learner else None
             history = learner.observe(
-                previous.entry.history,
+                History() if previous.sent < route.relearn_before else previous.entry.history,
                 changed=changed,
                 interval=sent - previous.sent,
                 now=wall,

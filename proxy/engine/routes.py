@@ -19,6 +19,10 @@ from proxy.store.route_states import RouteStates
 from proxy.upstream.backoff import Backoff
 
 
+def _overlooked(settings: RouteSettings) -> tuple[set[str], set[str]]:
+    return set(settings.ignore), set(settings.ignore_headers)
+
+
 class RouteState:
     def __init__(self, route: Route, process: Settings, rng: random.Random, scarcity: Scarcity) -> None:
         self.name, self.settings, self.automatic = route.name, route.settings, route.automatic
@@ -30,6 +34,7 @@ class RouteState:
         self.loading: asyncio.Future[None] | None = None  # the first read of the fleet's state
         self.unshared = False
         self.shared_at = -math.inf
+        self.relearn_before = -math.inf  # a key that was last fetched before then has a history of no use
         self._counted = 0
         self._stale_seen = 0.0
 
@@ -38,8 +43,12 @@ class RouteState:
         """Made on first use, since most of a long list of routes see no traffic."""
         return Advisor(self.name, self.settings, self.stats, self._configured_at, self._process)
 
-    def configure(self, settings: RouteSettings) -> None:
+    def configure(self, settings: RouteSettings, now: float) -> None:
         self.account()
+        if _overlooked(settings) != _overlooked(self.settings):
+            # What counted as a change no longer does, or the reverse, so the old rates would mislead.
+            self.relearn_before = now
+            self.learner.forget_rates()
         if settings != self.settings:
             vars(self).pop("advisor", None)  # what it saw was under the old settings
             self._configured_at = Tally.of(self.stats, settings.mode)
@@ -101,7 +110,8 @@ class Routes:
         self.reader = RequestReader(settings, router)
         for name, state in self.states.items():
             state.automatic = name not in router.configured
-            state.configure(settings.defaults if state.automatic else router.configured[name].settings)
+            route_settings = settings.defaults if state.automatic else router.configured[name].settings
+            state.configure(route_settings, self._clock.now())
         for route in router.configured.values():
             self.state(route)
 

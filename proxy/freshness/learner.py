@@ -14,12 +14,13 @@ from proxy.freshness.meter import Meter, stale_hits
 from proxy.freshness.planner import Planner
 from proxy.freshness.poisson import first_change, rate_range, stale_share
 from proxy.freshness.scarcity import Scarcity
-from proxy.freshness.tally import Tallies
+from proxy.freshness.tally import Kind, Tallies
 from proxy.freshness.ttl import Lifetime, jittered
 from proxy.freshness.waves import Waves, next_affinity
 
 _NOTHING_KNOWN = History()
 _REQUEST_KEEP = 0.85  # for each fetch
+_OF_RATES = (Kind.RATE, Kind.WATCHED, Kind.PEERS, Kind.QUIET, Kind.PLANNED, Kind.SURGES, Kind.WRITES)
 _HIDDEN = 0.1  # the blame on a wave from which a comparison says nothing of the key's own rate
 
 
@@ -236,6 +237,12 @@ class Learner:
             self._audits.restart(price=record.level**2)
         else:
             self._audits.restart(price=goal.budget * self._feedback.requests_per_call)
+
+    def forget_rates(self) -> None:
+        """For when what counts as a change is redefined. The next `merge` clears the fleet's too."""
+        for (kind, _), tally in self._tallies.items():
+            if kind in _OF_RATES:
+                tally.add(0, 0, keep=0)
 
     def count(self, requests: int, now: float) -> None:
         """Call about once a second, with the route's requests since the last call."""

@@ -141,7 +141,7 @@ async def check(trial, origin, clock, case, **settings):
     assert entry == {**settings.get("routes", [{}])[0], "path": entry["path"], **case.cure}
 
     trial.paste(advice)
-    for _ in range(30 if case.pause else 1):  # where time passes, TTLs have to be learned first
+    for _ in range(4 if case.pause else 1):  # where time passes, TTLs have to be learned first
         if (hits := await trial.traffic(case.ask, 15, case.pause)) > 0.7:
             break
     assert hits > 0.7
@@ -165,6 +165,14 @@ async def test_each_cause(trial, origin, clock, name):
 @pytest.mark.parametrize("name", ["nonce", "everything at once", "credentials", "age", "search"])
 async def test_each_kind_of_route(trial, origin, clock, name, place):
     await check(trial, origin, clock, CASES[name], **PLACES[place])
+
+
+async def test_changes_that_are_now_ignored_no_longer_hold_the_ttl_down(trial, origin, stored_in):
+    origin.handler = lambda seen: answer(json.dumps({"at": seen.number}))
+    trial = await trial(**stored_in)
+    await trial.traffic(get(), 60, pause=1)
+    trial.paste((await trial.advice())[0])
+    assert await trial.traffic(get(), 40, pause=1) > 0.5
 
 
 async def test_origin_mode_with_no_lifetime(trial, origin, clock):
