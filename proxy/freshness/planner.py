@@ -38,7 +38,7 @@ class Planner:
         if goal.budget <= 0:
             return Lifetime(0.0, 0.0, "budget")
         policy = pooled_lifetime if goal.pooled else per_key_lifetime
-        lifetime = policy(forecast, request_rate, goal.budget, level)
+        lifetime = policy(forecast, request_rate, goal, level)
         if forecast.key.written:
             ttl = self.writes.lifetime(forecast.key.quiet, changes_per_ttl(goal.budget))
             if ttl < lifetime.ttl:

@@ -24,12 +24,13 @@ class Lifetime(NamedTuple):
     bound: str
 
 
-def per_key_lifetime(forecast: Forecast, request_rate: float, budget: float, level: float) -> Lifetime:
+def per_key_lifetime(forecast: Forecast, request_rate: float, goal: Goal, level: float) -> Lifetime:
     """The time in which the hazard sums to the budget's y.
 
     That holds a key to the budget on average. A key that seldom changes has no average to speak of, so
     its TTL is also one that it could afford to be stale for from start to end.
     """
+    budget = goal.budget
     y = changes_per_ttl(budget) * level
     ttl, left = 0.0, y
     for length, hazard, _ in forecast.spans(math.inf):
@@ -45,6 +46,7 @@ def per_key_lifetime(forecast: Forecast, request_rate: float, budget: float, lev
     affordable = max(tolerated - key.stale, _DEEPEST_CUT * min(tolerated, hits))
     # The response's own hits add to what is tolerated.
     cut = affordable / max(1 - _TOLERANCE * budget, 0.1) / hits + _NEGLIGIBLE / credit
+    cut = max(cut, 2 * goal.min_ttl / (ttl * credit))  # caution alone never turns the cache off
     if cut >= 1:
         return Lifetime(ttl * credit, y * credit, "budget")
     bound = "feedback" if key.stale > key.allowed else "evidence"
@@ -56,8 +58,8 @@ def _miss_credit(hits: float) -> float:
     return min(_MOST_CREDIT, (1 + math.sqrt(1 + 4 / max(hits, 1e-9))) / 2)
 
 
-def pooled_lifetime(forecast: Forecast, request_rate: float, budget: float, level: float) -> Lifetime:
-    most = changes_per_ttl(min(_KEY_CAP * budget, (1 + budget) / 2))
+def pooled_lifetime(forecast: Forecast, request_rate: float, goal: Goal, level: float) -> Lifetime:
+    most = changes_per_ttl(min(_KEY_CAP * goal.budget, (1 + goal.budget) / 2))
     ttl, y = _priced(forecast, request_rate, level * level, most)
     return Lifetime(ttl, y, "price" if y < most else "key_cap")
 
