@@ -72,6 +72,25 @@ async def test_what_a_lost_instance_never_shared_is_purged_and_then_trust_return
     assert (await near.get("/a")).hit
 
 
+@pytest.mark.parametrize("roll", [b"members", b"silent"])
+@pytest.mark.parametrize("running", [True, False], ids=["running", "started later"])
+async def test_redis_evicts_its_record_of_a_lost_instance(pair, fleet, redis, roll, running):
+    near, far, way = pair
+    await far.purge(url="/other")
+    await far.heard()
+    way.cut()
+    assert (await far.purge(url="/a")).status == 503
+    await far.app.close()
+    if roll == b"silent":
+        await overdue(redis, b"members", far, near)
+    if not running:
+        await near.app.close()
+    redis.client.delete(near.store.link.meta + b":" + roll)
+    [reader] = [near] if running else await fleet(1)
+    await reader.heard()
+    assert (await reader.get("/a")).text == "new"
+
+
 async def test_an_instance_that_is_cut_off_takes_its_first_writes(pair, redis, origin, clock):
     near, far, way = pair
     await near.get("/kept")

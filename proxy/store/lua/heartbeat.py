@@ -12,15 +12,25 @@ local _, last_beat, servers, members, silent = unpack(KEYS)
 local MONTH = 30 * 86400000
 """
 
+# Each roll holds the empty name for ever. One that lacks it was evicted, and may have held a silent member.
+_ROLLS = """
+local roll_lost = false
+for _, roll in ipairs({members, silent}) do
+  if mended('ZADD', roll, 'inf', '') == 1 then roll_lost = true end
+  redis.call('PEXPIRE', roll, MONTH)
+end
+"""
+
 # Records the servers' incarnations. If Redis may have lost a purge, it bans everything and returns 1.
 JOIN = Script(
     5,
     _KEYS
+    + _ROLLS
     + """
 local newest_ban, acknowledged, incarnations, any_loaded, known_lost = unpack(ARGV)
 local recorded = mended('SET', servers, incarnations, 'PX', MONTH, 'GET')
 local lost = known_lost == '1' or (tonumber(mended('GET', last_beat)) or 0) < tonumber(acknowledged)
-if not recorded then lost = lost or any_loaded == '1' end
+if recorded then lost = lost or roll_lost else lost = lost or any_loaded == '1' end
 for each in string.gmatch(recorded or '', '%S+') do
   if not string.find(incarnations, each, 1, true) then lost = true end
 end
@@ -45,9 +55,10 @@ local recorded = mended('GET', servers) or incarnations
 redis.call('SET', servers, recorded, 'PX', MONTH)
 """
     + BAN_LOG
+    + _ROLLS
     + """
-mended('ZREM', members, 'r' .. instance, 'w' .. instance)
-mended('ZREM', silent, instance)
+redis.call('ZREM', members, 'r' .. instance, 'w' .. instance)
+redis.call('ZREM', silent, instance)
 redis.call('ZADD', members, now + silence, role .. instance)
 local overdue = redis.call('ZRANGEBYSCORE', members, '-inf', now, 'WITHSCORES')
 for i = 1, #overdue, 2 do
@@ -60,11 +71,9 @@ for i = 1, #overdue, 2 do
   end
 end
 local given_up = redis.call('ZREMRANGEBYSCORE', silent, '-inf', now)
-if given_up > 0 then append('*', newest_ban) end
-redis.call('PEXPIRE', members, MONTH)
-redis.call('PEXPIRE', silent, MONTH)
+if given_up > 0 or roll_lost then append('*', newest_ban) end
 return {tonumber(previous) or 0, recorded == incarnations and 1 or 0,
-  {redis.call('ZCARD', members), redis.call('ZCARD', silent), given_up},
+  {redis.call('ZCARD', members) - 1, redis.call('ZCARD', silent) - 1, given_up},
   redis.call('ZRANGEBYSCORE', log, '(' .. cursor, '+inf', 'WITHSCORES')}
 """,
 )
