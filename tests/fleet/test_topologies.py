@@ -42,6 +42,25 @@ async def assert_one_cache(first, second, origin, name="a", urls=1):
     assert first.store.link.up
 
 
+async def use_every_other_script(first, second, origin, client):
+    origin.says("learned", cache_groups='"g"')
+    await first.get("/items?page=2")
+    assert "pending" not in (await first.request("PUT", "/items/7")).note
+    for what in ({"group": "g"}, {"prefix": "/items", "soft": True}):
+        assert (await first.purge(**what)).status == 200
+    await first.app.tick()
+    await first.app.share()
+    link = second.store.link
+    client.execute_command("SELECT", 3)
+    client.zadd(
+        link.meta + b":members", {b"r" + b"0" * 12: 0}
+    )  # an overdue one, whose connection is looked up
+    await second.heard()
+    names = {key.removeprefix(link.meta).split(b":")[1] for key in client.keys(link.meta + b":*")}
+    assert names >= {b"calls", b"callers", b"scopes", b"bans", b"footprint", b"route"}
+    await first.app.close()
+
+
 async def served_until(proxy, origin, condition):
     """Keeps requests coming, each of which must succeed."""
     origin.handler = lambda seen: answer(seen.target, cache_control="max-age=600")
@@ -88,10 +107,10 @@ async def test_an_acl_user_with_a_password_from_a_file(two, start, server, origi
     )
     (secret := tmp_path / "password").write_text("s3cret\r\n")
     url = f"redis://cache@127.0.0.1:{redis.port}/3"
-    first, second = await two(
-        redis=url, redis_password_file=str(secret), redis_prefix=prefix, redis_capacity="1KiB"
-    )
+    values = {"redis_password_file": str(secret), "redis_prefix": prefix, "redis_capacity": "1KiB"}
+    first, second = await two(redis=url, upstream_rate="1000/s", **values)
     await assert_one_cache(first, second, origin)
+    await use_every_other_script(first, second, origin, redis.client)
     assert not redis.client.execute_command("ACL", "LOG")  # nothing was refused
 
     caplog.set_level(logging.INFO)

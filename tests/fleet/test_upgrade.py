@@ -18,6 +18,15 @@ from tests.support.tools import BESTBY, ROOT, eventually, fetch, free_ports, run
 pytestmark = pytest.mark.slow
 RELEASE = "3f767c7"
 BOUND = 1.0
+SPELLINGS = [
+    "/s/caf%C3%A9",
+    "/s/%7e%2fa",
+    "/s/A//b/",
+    "/s/q?b=1&a=2&a=1",
+    "/s/q?",
+    "/s/u?utm_source=x",
+    "/s;v=1",
+]
 ROUTES = [{"path": "/me", "credentials": "partition"}, {"path": "/{kind}/{id}/x"}]
 
 
@@ -33,7 +42,9 @@ def source(tmp_path_factory):
     command = ["git", "archive", RELEASE, "proxy"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True) if shutil.which("git") else None
     if done is None or done.returncode:
-        pytest.skip(f"the history does not reach back to {RELEASE}")
+        pytest.skip(
+            f"the history does not reach back to {RELEASE}; in a shallow clone, git fetch --unshallow"
+        )
     with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
         archive.extractall(folder := tmp_path_factory.mktemp("released"), filter="data")
     return folder
@@ -49,6 +60,7 @@ async def both(request, source, server, cluster, start, origin, tmp_path):
     with running(*BESTBY, "serve", "--config", config, cwd=source):
         assert eventually(lambda: "bestby_redis_up 1" in fetch(f"http://127.0.0.1:{admin_port}/metrics"))
         old = Released(port, admin_port)
+        assert (await old.purge(group="g")).status == 400  # or else today's code is running
         origin.says("left behind", cache_control="max-age=600")
         await old.get("/left")
         assert (await shared(old, "/left")).hit
@@ -82,6 +94,15 @@ async def test_they_are_one_cache_in_both_directions(both, origin):
             assert all(value in text for value in headers.values())
             assert (await shared(other, target, **headers)).text == text
         assert "user" not in (await other.get("/me")).text
+
+        for target in SPELLINGS:  # both must take each for the same URL
+            await actor.get(target)
+            await shared(other, target)
+        version += 1
+        for target in SPELLINGS:
+            await actor.request("PUT", target)
+        await asyncio.sleep(BOUND)
+        assert {(await other.get(target)).text.split()[-1] for target in SPELLINGS} == {str(version)}
 
         # Several URLs for each way of changing them, so that every node of a Cluster has some.
         ways = {
