@@ -16,6 +16,7 @@ _READING = re.compile(
     r"[\W_](m?search|query|queries|lookup|find|list|filter|m?get|fetch|read|count|suggest)$"
 )
 _GRAPHQL = re.compile(r"/(graphql|gql)\b")
+_MAY_BE_GRAPHQL = ("/", "/query", "/api")  # as Apollo Server, gqlgen and Absinthe have it
 _WRITING = re.compile(
     r"[\W_](create|add|new|update|edit|set|save|delete|remove|cancel|send|submit|mark|log_?(in|out)|token)(\W|_|$)"
 )
@@ -36,7 +37,8 @@ def _post_finding(template: str, posts: list[Sighting], settings: RouteSettings)
     if len(posts) < ENOUGH:
         return None
     storable = not all(each.no_store for each in posts)
-    if _GRAPHQL.search(words) and any(each.graphql for each in posts):
+    graphql = sum(each.graphql for each in posts)
+    if (graphql and _GRAPHQL.search(words)) or (2 * graphql > len(posts) and template in _MAY_BE_GRAPHQL):
         if not storable:
             text = (
                 "GraphQL results say no-store, as Apollo's do for a query without cache hints. No setting "

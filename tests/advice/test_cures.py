@@ -115,6 +115,7 @@ CASES = {
         stating(cache_control="no-cache"),
     ),
     "graphql": Case("post-graphql", {"post": "graphql"}, post("/graphql", {"query": "{ version }"})),
+    "graphql at the root": Case("post-graphql", {"post": "graphql"}, post("/", {"query": "{ version }"})),
 }
 PLACES = {
     "automatic": {},
