@@ -39,10 +39,19 @@ def confirms(stored: Fields, update: Fields) -> bool:
     )
 
 
+def _varies_by_coding(fields: Fields) -> bool:
+    return b"accept-encoding" in fields.get(b"vary", b"").lower()
+
+
 def updated(stored: Headers, update: Headers) -> Headers:
     news = without(update, _OF_THE_BODY)
+    # Compressing middleware adds to Vary only where it has a body to work on, and a 304 has none.
+    new = index(news)
+    if b"vary" in new and not _varies_by_coding(new) and _varies_by_coding(index(stored)):
+        names = [*members(new[b"vary"]), b"Accept-Encoding"]
+        news = [*without(news, (b"vary",)), (b"Vary", b", ".join(names))]
     # The old Date would make the confirmed response look as old as before.
-    return without(stored, {b"date", *index(news)}) + news
+    return without(stored, {b"date", *new}) + news
 
 
 def is_due_in_full(key: bytes, last: float, now: float, period: float) -> bool:
@@ -65,10 +74,18 @@ def not_modified(request: Fields, response: Fields) -> bool:
     return since is not None and modified is not None and modified <= since
 
 
+def _may_be_cut(response: Fields) -> bool:
+    """No client can decode a part of what was compressed on the way out. A stored archive may be resumed."""
+    offered = response.get(b"accept-ranges", b"").lower()
+    if b"content-encoding" in response:
+        return offered == b"bytes" and not _varies_by_coding(response)
+    return offered != b"none"
+
+
 def byte_range(request: Fields, response: Fields, length: int) -> range | None:
     """The bytes to send: empty if unsatisfiable, and None for the whole body, which is always allowed."""
     match = _RANGE.fullmatch(request.get(b"range", b""))
-    if match is None or not (match[1] or match[2]) or not length:
+    if match is None or not (match[1] or match[2]) or not length or not _may_be_cut(response):
         return None
     condition = request.get(b"if-range")
     if condition is not None and (

@@ -65,6 +65,15 @@ async def test_a_304_renews_the_entry_and_updates_its_headers(proxy, origin, clo
     assert await proxy.metric("observations_total", changed="false") == 1
 
 
+async def test_a_304_that_the_compressor_passed_over_leaves_its_vary(proxy, origin, clock):
+    origin.says("body", etag='"a"', content_encoding="br", vary="Origin, Accept-Encoding")
+    await proxy.get()
+    clock.advance(11)
+    origin.says(status=304, etag='"a"', vary="Origin")
+    got = await proxy.get()
+    assert (got.text, got.headers.all("vary")) == ("body", ["Origin, Accept-Encoding"])
+
+
 async def test_a_304_for_another_version_is_not_believed(proxy, origin, clock):
     origin.says("old", etag='"a"', cache_control="max-age=10")
     await proxy.get()
@@ -154,6 +163,23 @@ async def test_ranges_of_a_stored_body(start, origin, headers, status, body, con
         content_range,
         1,
     )
+
+
+@pytest.mark.parametrize(
+    ("headers", "status"),
+    [
+        ({"content_encoding": "gzip"}, 200),
+        ({"content_encoding": "gzip", "accept_ranges": "bytes", "vary": "Accept-Encoding"}, 200),
+        ({"content_encoding": "gzip", "accept_ranges": "bytes"}, 206),
+        ({"accept_ranges": "none"}, 200),
+    ],
+)
+async def test_no_range_is_cut_where_the_upstream_would_cut_none(start, origin, headers, status):
+    proxy = await start()
+    origin.says("0123456789", **headers)
+    await proxy.get()
+    got = await proxy.get(range="bytes=2-4")
+    assert (got.status, got.hit) == (status, True)
 
 
 async def test_a_range_that_misses_is_forwarded_and_its_part_is_not_stored(proxy, origin):
