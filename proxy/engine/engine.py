@@ -166,7 +166,7 @@ class Engine:
         """For Cache-Status."""
         if cached is None:
             resource = self._store.memory.resources.get(transaction.request.url.resource)
-            has_variants = resource is not None and transaction.request.group in resource.groups
+            has_variants = resource is not None and resource.variants(transaction.request.group)
             return "fwd=vary-miss" if has_variants else "fwd=uri-miss"
         if cached.purged:
             return "fwd=uri-miss"

@@ -40,6 +40,8 @@ class Hits:
         self._store, self._routes, self._learning, self._refresh = store, routes, learning, refresh
         self._coherence, self._link, self._now = store.coherence, store.link, clock.now
         self._touch = store.memory.entries.move_to_end
+        self._with_heads: list[bytes] = []  # keys, so that no evicted body is kept
+        self._drop_heads_at = clock.now()
 
     # For the hit lane.
 
@@ -63,7 +65,7 @@ class Hits:
         if action is _WITHDRAWN:
             return None
         if now >= cached.hit_head_until:
-            replies.prepare_hit(cached, now)
+            self._prepare_head(cached, now)
             self._keep_lease(cached, now)
         stats = cached.stats
         stats.requests[_HIT] += 1
@@ -72,6 +74,16 @@ class Hits:
         ages.total += age
         self._touch(cached.key)
         return action
+
+    def _prepare_head(self, cached: CachedEntry, now: float) -> None:
+        """It dates within a second, so only the entries that are in use need room for one."""
+        if now >= self._drop_heads_at:
+            for each in map(self._store.memory.entries.get, self._with_heads):
+                if each is not None:
+                    each.drop_hit_head()
+            self._with_heads, self._drop_heads_at = [], now + 1
+        replies.prepare_hit(cached, now)
+        self._with_heads.append(cached.key)
 
     # For all other requests.
 

@@ -37,7 +37,7 @@ def _widened(terms: Terms, resource: Resource, own: CachedEntry | None) -> Terms
     without this each kind of request would hide the other kind's entry.
     """
     known, new = resource.selector, terms.selector
-    if known == new or not (known.vary or resource.groups):
+    if known == new or not (known.vary or resource.has_entries):
         return terms
     has_others = any(cached is not own and not cached.purged for cached in resource)
     if own is not None and not has_others:

@@ -22,6 +22,9 @@ _UPSTREAM_ONLY = {
     **dict.fromkeys(_OVERRIDES, Reason.METHOD),
 }
 _NOTABLE = frozenset((*CONDITIONALS, *_UPSTREAM_ONLY, b"cache-control", b"pragma"))
+# An enum's attributes are slow to look up on Python 3.11.
+_HARMLESS, _KEYED, _SELECTING = Role.HARMLESS, Role.KEYED, Role.SELECTING
+_BYPASS, _GRAPHQL = Mode.BYPASS, Post.GRAPHQL
 
 
 @dataclass(slots=True)
@@ -61,32 +64,41 @@ class Request:
     )
 
     def __init__(
-        self, method: str, target: str, headers: Headers, url: RoutedUrl, body: bytes | None, keyed_host: bool
+        self,
+        method: str,
+        target: str,
+        headers: Headers,
+        fields: Fields,
+        url: RoutedUrl,
+        body: bytes | None,
+        keyed_host: bool,
     ) -> None:
         """`body` is empty if there is none, and None if there is one that was not read."""
         self.method, self.target, self.url, self.body = method, target, url, body
         self.settings: RouteSettings = url.route.settings
-        self.headers, self.fields = end_to_end(headers, index(headers))
+        self.headers, self.fields = end_to_end(headers, fields)
         self.directives: RequestDirectives = NO_DIRECTIVES
         self.conditional = self.credentialed = False
-        self.graphql = self.settings.post is Post.GRAPHQL
+        self.graphql = self.settings.post is _GRAPHQL
         self._selector: Selector | None = None
         self._key = b""
         self.bypass = self._refusal()
 
-        always = [url.resource, url.shaping, digest([body or b""]) if method == "POST" else b""]
         self.selecting: list[bytes] = []  # names and values, alternating
+        self.group = b""
         if self.bypass is None:
+            always = [url.resource, url.shaping, digest([body or b""]) if method == "POST" else b""]
             self._sort_headers(always, keyed_host)
-        self.group = b"" if self.bypass else digest(always)
+            self.group = digest(always)
         # A guarded request shares only what the upstream has declared public.
         self.guarded = self.credentialed and self.settings.credentials is Credentials.BYPASS
 
     @property
     def writes(self) -> bool:
         """Whether it may change something. A POST that a route has opted in to caching does not."""
-        unsafe = self.method not in _SAFE_METHODS or not _OVERRIDES.isdisjoint(self.fields)
-        return unsafe and self.bypass is not None
+        if self.bypass is None:
+            return False
+        return self.method not in _SAFE_METHODS or not _OVERRIDES.isdisjoint(self.fields)
 
     def key(self, selector: Selector) -> bytes:
         if selector is not self._selector:
@@ -105,13 +117,13 @@ class Request:
         roles, credentials = self.url.roles, self.settings.credentials
         for name in sorted(self.fields):
             role = roles[name]
-            if role is Role.HARMLESS:
+            if role is _HARMLESS:
                 if keyed_host and name == b"host":
                     always += (name, self.fields[name])
-            elif role is Role.KEYED or (name == b"content-type" and self.method == "POST"):
+            elif role is _KEYED or (name == b"content-type" and self.method == "POST"):
                 if (value := roles.keyed_value(name, self.fields[name])) is not None:
                     always += (name, value)
-            elif role is Role.SELECTING:
+            elif role is _SELECTING:
                 self.selecting += (name, self.fields[name])
             else:
                 self.credentialed = True
@@ -122,7 +134,7 @@ class Request:
 
     def _refusal(self) -> Reason | None:
         settings, fields = self.settings, self.fields
-        if settings.mode is Mode.BYPASS:
+        if settings.mode is _BYPASS:
             return Reason.MODE
         if self.method == "POST" and settings.post is not Post.BYPASS:
             if self.body is None:
@@ -188,5 +200,14 @@ class RequestReader:
     def forget(self) -> None:
         self._urls.clear()
 
-    def read(self, method: str, target: str, headers: Headers, body: bytes | None = b"") -> Request:
-        return Request(method, target, headers, self.url(target), body, self._keyed_host)
+    def read(
+        self,
+        method: str,
+        target: str,
+        headers: Headers,
+        body: bytes | None = b"",
+        fields: Fields | None = None,
+    ) -> Request:
+        """`fields` is the index of the headers, if the caller has it."""
+        url = self.url(target)
+        return Request(method, target, headers, fields or index(headers), url, body, self._keyed_host)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from http import HTTPStatus
 
 from proxy.config import Mode, OriginTtl
@@ -24,7 +25,7 @@ _STREAMS = frozenset(
 _HEURISTIC_SHARE = 0.1
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, frozen=True)
 class Terms:
     selector: Selector
     learned: bool  # the TTL is to be learned, and `remaining`, if any, only caps it
@@ -45,6 +46,9 @@ class Terms:
     def admit(self, request: Request) -> bool:
         """Whether a request that selects the response may have it."""
         return (self.public or not request.guarded) and not (self.bare_only and request.selecting)
+
+
+shared_terms = lru_cache(maxsize=256)(Terms)  # most entries of a route are stored on the same terms
 
 
 def is_error(status: int) -> bool:
@@ -100,7 +104,7 @@ def judge(request: Request, status: int, fields: Fields, wall: float) -> Terms |
     # A response that was never fresh is shared only by way of a failure, so it is held strictly too.
     # So is a private one: behind a gateway's one token, some other header names the user.
     strict = learned or not (lifetime or origin_mode) or b"private" in directives
-    return Terms(
+    return shared_terms(
         selector=sharing.selector_for(request, fields, strict),
         learned=learned,
         remaining=None if lifetime is None else lifetime - age,

@@ -10,21 +10,34 @@ from proxy import logs
 from proxy.clock import Clock
 from proxy.engine.replies import Reply
 from proxy.errors import UserError
-from proxy.rules.request import Request
+from proxy.metrics import Result
+from proxy.rules.paths import origin_form
+from proxy.rules.request import Request, RequestReader, RoutedUrl
+from proxy.store.entry import Entry
 
 _MOST_WAITING = 200_000
+_TRACE = b"\ntraceparent:"
+_HIT = Result.HIT
+_RESULTS = [result.name.lower() for result in Result]
 
 
-def _key(request: Request, reply: Reply) -> str:
+def _to_microseconds(seconds: float) -> float:
+    """`round(seconds, 6)` goes by way of decimal digits, and takes five times as long."""
+    return (seconds * 1e6 + 0.5) // 1 / 1e6
+
+
+def _key(target: str, url: RoutedUrl, variant: bytes) -> str:
     """The path, with a digest in place of the query and of whatever else selects the response."""
-    path, mark, _ = request.target.partition("?")
-    digest = reply.key or (request.url.resource if mark else b"")
-    return path.encode(errors="backslashreplace").decode() + (f"?{digest.hex()}" if digest else "")
+    path, mark, _ = target.partition("?")
+    if not path.isascii():
+        path = path.encode(errors="backslashreplace").decode()
+    digest = variant or (url.resource if mark else b"")
+    return f"{path}?{digest.hex()}" if digest else path
 
 
 class AccessLog:
     def __init__(self, path: str, clock: Clock) -> None:
-        self._path, self._clock = path, clock
+        self._path, self._wall = path, clock.wall
         self._lines: list[bytes] = []
         self._lock = asyncio.Lock()
         self._file = self._open()
@@ -38,24 +51,50 @@ class AccessLog:
             raise UserError(f"access_log: cannot write {self._path}: {error.strerror}") from None
 
     def write(self, method: str, request: Request | None, reply: Reply, size: int, seconds: float) -> None:
+        """`request` is None if it could not be read."""
+        if request is None:
+            self._add(method, "", None, None, reply, size, seconds)
+        else:
+            key, trace = _key(request.target, request.url, reply.key), request.fields.get(b"traceparent")
+            self._add(method, key, request.url.route.name, trace, reply, size, seconds)
+
+    def write_hit(self, head: bytes, reader: RequestReader, entry: Entry) -> None:
+        """For the hit lane, which has not parsed the head, but knows it to be well-formed."""
+        target = origin_form(head.split(None, 2)[1].decode("utf-8", "surrogateescape")) or ""
+        url, trace = reader.url(target), None
+        if (at := head.lower().find(_TRACE)) >= 0:
+            trace = head[at + len(_TRACE) : head.index(b"\r", at)].strip(b" \t")
+        reply = Reply(entry.status, b"", result=_HIT)
+        self._add("GET", _key(target, url, b""), url.route.name, trace, reply, len(entry.body), 0)
+
+    def _add(
+        self,
+        method: str,
+        key: str,
+        route: str | None,
+        trace: bytes | None,
+        reply: Reply,
+        size: int,
+        seconds: float,
+    ) -> None:
         if len(self._lines) >= _MOST_WAITING:
             logs.warning_sometimes("the access log cannot keep up, and lines are being dropped")
             return
-        trace = request.fields.get(b"traceparent") if request else None
         line = {
-            "time": round(self._clock.wall(), 6),
+            "time": _to_microseconds(self._wall()),
             "method": method,
-            "key": _key(request, reply) if request else "",
+            "key": key,
             "version": reply.version.hex() or None,
-            "route": request.url.route.name if request else None,
+            "route": route,
             "status": reply.status,
-            "result": reply.result.name.lower(),
+            "result": _RESULTS[reply.result],
             "reason": reply.reason and str(reply.reason),
             "bytes": size,
-            "seconds": round(seconds, 6),
+            "seconds": seconds and _to_microseconds(seconds),
             "traceparent": trace[:55].decode("latin-1") if trace else None,
         }
-        self._lines.append(orjson.dumps(line, option=orjson.OPT_APPEND_NEWLINE))
+        # orjson's result keeps a buffer of some kilobytes, and adding the newline makes an exact copy.
+        self._lines.append(orjson.dumps(line) + b"\n")
 
     async def flush(self) -> None:
         async with self._lock:

@@ -123,7 +123,7 @@ class Handler:
         if target is None:
             raise ClientError(Reason.BAD_REQUEST)
         if body is None or body.complete:
-            return reader.read(head.method, target, head.headers, body.take() if body else b"")
+            return reader.read(head.method, target, head.headers, body.take() if body else b"", head.fields)
 
         start: list[bytes] = []
         rest = self._parts(body)

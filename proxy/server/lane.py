@@ -8,9 +8,7 @@ that alias would parse the same way, and so skips the parser.
 
 from proxy.clock import Clock
 from proxy.engine.hits import Hits
-from proxy.engine.replies import Reply
 from proxy.freshness import Action
-from proxy.metrics import Result
 from proxy.rules.aliases import alias_of, stands_for_all
 from proxy.rules.request import Request
 from proxy.server.connection import Connection
@@ -28,17 +26,16 @@ class Lane:
     def __init__(self, handlers: Handlers, hits: Hits, memory: MemoryTier, clock: Clock) -> None:
         self._handlers, self._hits, self._memory, self._now = handlers, hits, memory, clock.now
         self._aliases, self._count_hit, self._audits = memory.aliases, hits.count_plain, hits.audits
-        # The access log needs every request parsed.
-        self._longest = 0 if handlers.access_log else _LONGEST_ALIASED
+        self._log = handlers.access_log
 
     def take(self, connection: Connection, raw: bytes) -> None:
         if connection.last_request or connection.binding:
             self._handlers.take(connection, raw)
             return
         now = self._now()
-        alias = alias_of(raw) if len(raw) < self._longest else None
+        alias = alias_of(raw) if len(raw) < _LONGEST_ALIASED else None
         cached = self._aliases.get(alias) if alias else None
-        action = None if cached is None else self._answer(connection, cached, now)
+        action = None if cached is None else self._answer(connection, raw, cached, now)
         if action is _NONE and now < self._audits.next_look:
             return
 
@@ -46,7 +43,7 @@ class Lane:
         request = self._plain(head)
         if action is None:
             cached = None if request is None else self._hits.find_plain(request)
-            action = None if cached is None else self._answer(connection, cached, now)
+            action = None if cached is None else self._answer(connection, raw, cached, now)
         if action is None:
             self._handlers.start(connection, head, request)
             return
@@ -57,17 +54,15 @@ class Lane:
             self._handlers.engine.refresh(request, connection.address, cached, action)
         elif now >= self._audits.next_look:
             self._audits.look(request, connection.address, cached)
-        if (log := self._handlers.access_log) is not None:
-            log.write(
-                "GET", request, Reply(cached.entry.status, b"", result=Result.HIT), len(cached.entry.body), 0
-            )
         if alias and stands_for_all(raw, request, cached.entry.terms.selector):
             self._memory.alias(cached, alias)
 
-    def _answer(self, connection: Connection, cached: CachedEntry, now: float) -> Action | None:
+    def _answer(self, connection: Connection, raw: bytes, cached: CachedEntry, now: float) -> Action | None:
         action = self._count_hit(cached, now)
         if action is not None:
             connection.answer(cached.hit_head, cached.entry.body, now)
+            if self._log is not None:
+                self._log.write_hit(raw, self._handlers.routes.reader, cached.entry)
         return action
 
     def _plain(self, head: Head) -> Request | None:
@@ -76,4 +71,4 @@ class Lane:
         target = None if b"upgrade" in head.fields else self._handlers.target(head)
         if target is None or logs_in_connection(head.fields):
             return None
-        return self._handlers.routes.reader.read("GET", target, head.headers)
+        return self._handlers.routes.reader.read("GET", target, head.headers, b"", head.fields)

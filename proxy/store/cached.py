@@ -10,26 +10,16 @@ from proxy.metrics import RouteStats
 from proxy.store.entry import Entry
 
 # What the interpreter spends beside an entry's own bytes; benchmarks/ checks the sum against the RSS.
-_ENTRY_OVERHEAD = 2900
+_ENTRY_OVERHEAD = 1600
 _TAG_OVERHEAD = 72
 NEVER = -1  # neither an epoch nor a version
+LONG_AGO = -math.inf  # one object for all entries
 
 
 class CachedEntry:
     __slots__ = (
-        *("entry", "key", "group", "resource", "sent", "size", "aliases"),
-        *(
-            "began",
-            "purged",
-            "expired_at",
-            "epoch",
-            "stamp",
-            "scopes",
-            "checked",
-            "version",
-            "ttl",
-            "fresh_until",
-        ),
+        *("entry", "key", "group", "resource", "sent", "size", "aliases", "began", "purged", "expired_at"),
+        *("epoch", "stamp", "scopes", "checked", "version", "ttl", "fresh_until"),
         *("record", "learner", "stats", "hit_head", "hit_head_until", "renew_at", "retry_at", "withheld_at"),
     )
 
@@ -41,7 +31,7 @@ class CachedEntry:
     def __init__(self, entry: Entry, key: bytes, group: bytes, resource: bytes, sent: float) -> None:
         self.entry, self.key, self.group, self.resource = entry, key, group, resource
         self.sent = sent  # when its request was sent, by this process's clock
-        self.size = _ENTRY_OVERHEAD + 2 * len(entry.head) + len(entry.body) + _TAG_OVERHEAD * len(entry.tags)
+        self.size = _ENTRY_OVERHEAD + len(entry.head) + len(entry.body) + _TAG_OVERHEAD * len(entry.tags)
         self.aliases: tuple[bytes, ...] = ()  # under which the memory tier files it too
 
         self.began = 0  # `sent` by Redis's clock, which also identifies it there; 0 if it is not there
@@ -53,12 +43,12 @@ class CachedEntry:
         self.checked = sent  # none of those was invalidated from `sent` until then
         self.version = NEVER  # while this is the store's version, `ttl` and `fresh_until` hold
         self.ttl = entry.ttl  # under today's settings
-        self.fresh_until = -math.inf  # and trusted
+        self.fresh_until = LONG_AGO  # and trusted
 
-        self.hit_head, self.hit_head_until = b"", -math.inf  # the head of a plain hit, and when it dates
+        self.hit_head, self.hit_head_until = b"", LONG_AGO  # the head of a plain hit, and when it dates
         self.renew_at = math.inf  # when its lease in Redis is next renewed, if it is in use
-        self.retry_at = -math.inf  # the upstream has asked not to be tried before then
-        self.withheld_at = -math.inf  # when a quota last held its refresh back
+        self.retry_at = LONG_AGO  # the upstream has asked not to be tried before then
+        self.withheld_at = LONG_AGO  # when a quota last held its refresh back
 
     # Its standing.
 
@@ -81,7 +71,7 @@ class CachedEntry:
         self.stamp, self.scopes = stamp, scopes
         self.ttl = min(ttl, self.expired_at - self.sent)
         self.fresh_until = min(self.sent + self.ttl, trusted_until)
-        self.hit_head_until = -math.inf
+        self.hit_head_until = LONG_AGO
 
     def up_to_date(self, version: int, checked: float) -> None:
         self.version = version
@@ -111,6 +101,9 @@ class CachedEntry:
 
     def keep_hit_head(self, head: bytes, until: float) -> None:
         self.hit_head, self.hit_head_until = head, until
+
+    def drop_hit_head(self) -> None:
+        self.hit_head, self.hit_head_until = b"", LONG_AGO
 
     def withhold_refresh(self, now: float) -> None:
         self.withheld_at = now

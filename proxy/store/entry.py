@@ -19,7 +19,7 @@ from itertools import accumulate, pairwise
 
 from proxy.freshness import History
 from proxy.rules.keys import Selector
-from proxy.rules.storing import Terms
+from proxy.rules.storing import Terms, shared_terms
 
 VERSION = 1
 _MAGIC = b"BB"
@@ -112,7 +112,7 @@ def _read(data: bytes) -> Entry:
     phrase, head, selector, tags, history, body = (data[start:end] for start, end in pairwise(edges))
     if b"\n" in phrase or not _HEAD.fullmatch(head) or status == 304 or (status == 204 and body):
         raise ValueError  # a client would take a part of it for the next response
-    terms = Terms(
+    terms = shared_terms(
         selector=Selector.unpack(selector),
         learned=bool(flags & _LEARNED),
         remaining=None if math.isnan(remaining) else remaining,

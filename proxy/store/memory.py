@@ -1,12 +1,12 @@
 """The memory tier: entries by key, bounded in bytes, least recently used first out."""
 
-import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 
 from proxy.metrics import ProcessStats
 from proxy.rules.keys import STRICT, Selector
-from proxy.store.cached import CachedEntry
+from proxy.store.cached import LONG_AGO, CachedEntry
 from proxy.store.watch import Watch
 
 _ALIAS_SIZE = 150
@@ -17,17 +17,49 @@ _RESYNC = 1.0  # how often a key that is never fresh passes what it has learned 
 class Resource:
     """One URL's entries, and the lookups and fetches that are under way for it."""
 
-    __slots__ = ("_resync_at", "groups", "id", "selector", "watches")
+    __slots__ = ("_groups", "_only", "_resync_at", "id", "selector", "watches")
 
     def __init__(self, resource: bytes) -> None:
         self.id = resource
         self.selector: Selector = STRICT  # of the latest response: the best guess at the next one's
-        self.groups: dict[bytes, list[CachedEntry]] = {}
-        self.watches: list[Watch] = []
-        self._resync_at = -math.inf
+        self.watches: tuple[Watch, ...] = ()
+        # Most URLs only ever have one entry, and a table for it would be an eighth of its cost.
+        self._only: CachedEntry | None = None
+        self._groups: dict[bytes, list[CachedEntry]] | None = None
+        self._resync_at = LONG_AGO
 
     def __iter__(self) -> Iterator[CachedEntry]:
-        return (cached for variants in self.groups.values() for cached in variants)
+        if self._only is not None:
+            return iter((self._only,))
+        return chain.from_iterable(self._groups.values() if self._groups else ())
+
+    @property
+    def has_entries(self) -> bool:
+        return self._only is not None or bool(self._groups)
+
+    def variants(self, group: bytes) -> Sequence[CachedEntry]:
+        """Oldest first."""
+        if self._only is not None:
+            return (self._only,) if self._only.group == group else ()
+        return self._groups.get(group, ()) if self._groups else ()
+
+    def add(self, cached: CachedEntry) -> None:
+        self.selector = cached.entry.terms.selector
+        if self._only is not None:
+            self._groups, self._only = {self._only.group: [self._only]}, None
+        if self._groups:
+            self._groups.setdefault(cached.group, []).append(cached)
+        else:
+            self._groups, self._only = None, cached
+
+    def remove(self, cached: CachedEntry) -> None:
+        if self._groups is None:
+            self._only = None
+            return
+        variants = self._groups[cached.group]
+        variants.remove(cached)
+        if not variants:
+            del self._groups[cached.group]
 
     def expect(self, selector: Selector) -> None:
         self.selector = selector
@@ -64,11 +96,12 @@ class MemoryTier:
         resource = self.resources.get(resource_id)
         if resource is None:
             resource = self.resources[resource_id] = Resource(resource_id)
-        resource.watches.append(watch)
+        resource.watches += (watch,)
         return resource
 
     def unwatch(self, resource: Resource, watch: Watch) -> None:
-        resource.watches.remove(watch)
+        at = resource.watches.index(watch)
+        resource.watches = resource.watches[:at] + resource.watches[at + 1 :]
         self._forget_if_empty(resource)
 
     def put(self, cached: CachedEntry) -> None:
@@ -76,12 +109,10 @@ class MemoryTier:
         if (previous := self.entries.get(cached.key)) is not None:
             self._remove(previous)
         resource = self.resources[cached.resource]
-        variants = resource.groups.setdefault(cached.group, [])
-        variants.append(cached)
-        resource.expect(cached.entry.terms.selector)
+        resource.add(cached)
         self.entries[cached.key] = cached
         self._entry_bytes += cached.size
-        if len(variants) > self._most_variants:
+        if len(variants := resource.variants(cached.group)) > self._most_variants:
             self._evict(variants[0], "variants")
         self.trim()
 
@@ -114,12 +145,9 @@ class MemoryTier:
             del self.aliases[alias]
         self._entry_bytes -= cached.size
         resource = self.resources[cached.resource]
-        variants = resource.groups[cached.group]
-        variants.remove(cached)
-        if not variants:
-            del resource.groups[cached.group]
-            self._forget_if_empty(resource)
+        resource.remove(cached)
+        self._forget_if_empty(resource)
 
     def _forget_if_empty(self, resource: Resource) -> None:
-        if not resource.groups and not resource.watches:
+        if not resource.watches and not resource.has_entries:
             del self.resources[resource.id]

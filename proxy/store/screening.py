@@ -1,5 +1,7 @@
 """Holds an entry that an earlier release stored to today's rules about what may be shared."""
 
+from dataclasses import replace
+
 from proxy.rules import graphql, sharing
 from proxy.rules.codings import decoded
 from proxy.rules.directives import response_directives
@@ -23,5 +25,6 @@ def screen(entry: Entry, request: Request) -> bool:
     if plain is not None and not graphql.is_clean_result(plain):
         return False
     # Its key holds its credential alone, so it cannot tell apart the users whom another header names.
-    entry.terms.bare_only = b"private" in directives and not entry.terms.selector.strict
+    if b"private" in directives and not entry.terms.selector.strict:
+        entry.terms = replace(entry.terms, bare_only=True)
     return sharing.is_selected_safely(request, fields, entry.terms.selector)
