@@ -98,7 +98,7 @@ class Passing:
         reply.reason = reason
         if reply.rest is not None:
             reply.on_cut = partial(self._gateway.failed, route)
-            if request.writes and exchange.status < 400:
+            if request.writes and 200 <= exchange.status < 400:
                 reply.rest = _WriteBody(
                     reply.rest, self._now, partial(self._invalidation.of_late_write, request)
                 )

@@ -1,5 +1,6 @@
 """A response from the upstream that is not, or not yet, an entry."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -24,6 +25,7 @@ class UpstreamResponse:
     body: bytes  # as much as has arrived
     rest: Stream | None
     framed: bool = True  # False if only the connection's end ends the body
+    secrets: Sequence[bytes] = ()  # from `upstream_headers`, which the body may repeat
 
     @staticmethod
     def of(exchange: Exchange) -> "UpstreamResponse":
@@ -31,9 +33,8 @@ class UpstreamResponse:
             exchange.timeout = None  # silence between events is no fault
         body = exchange.take()
         rest = None if exchange.done else exchange
-        return UpstreamResponse(
-            exchange.status, exchange.phrase, exchange.headers, exchange.fields, body, rest, exchange.framed
-        )
+        head = (exchange.status, exchange.phrase, exchange.headers, exchange.fields)
+        return UpstreamResponse(*head, body, rest, exchange.framed, exchange.secrets)
 
     def close(self) -> None:
         if self.rest is not None:

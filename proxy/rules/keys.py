@@ -14,7 +14,9 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from proxy.config import AnonymousPrivate, RouteSettings
+from proxy.config.headers import UpstreamHeader
 from proxy.rules.fields import Fields, NameSet, members
+from proxy.rules.roles import Role, roles_of
 
 
 class Selector(NamedTuple):
@@ -69,7 +71,7 @@ def text_bytes(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
 
 
-def shaping(settings: RouteSettings) -> bytes:
+def shaping(settings: RouteSettings, own_headers: Iterable[UpstreamHeader]) -> bytes:
     """The settings under which two different requests may share an entry."""
     lists = (
         settings.credential_headers,
@@ -88,7 +90,10 @@ def shaping(settings: RouteSettings) -> bytes:
         words += (" ".join(sorted(settings.shareable_headers)), " ".join(sorted(settings.drop_cookies)))
     if settings.anonymous_private is AnonymousPrivate.SHARE:
         words.append(settings.anonymous_private)
-    return digest(word.encode() for word in words)
+    # Another API key may be another account, whether after a reload or on another instance.
+    roles, own = roles_of(settings), {header.name.lower(): header.value for header in own_headers}
+    selecting = sorted(name for name in own if name == b"host" or roles[name] is not Role.HARMLESS)
+    return digest([*(word.encode() for word in words), *(b"%b:%b" % (name, own[name]) for name in selecting)])
 
 
 def vary_parts(names: Iterable[bytes], fields: Fields) -> list[bytes]:

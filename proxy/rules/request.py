@@ -179,7 +179,10 @@ class RequestReader:
         self._upstream = str(settings.upstream).encode()
         self._keyed_host = settings.preserve_host
         every = [settings.defaults, *(rule.settings for rule in settings.routes)]
-        self._prepared = {id(each): (roles_of(each), kinds_of(each), shaping(each)) for each in every}
+        self._prepared = {
+            id(each): (roles_of(each), kinds_of(each), shaping(each, settings.upstream_headers))
+            for each in every
+        }
         self._urls: dict[str, RoutedUrl] = {}
 
     def url(self, target: str) -> RoutedUrl:

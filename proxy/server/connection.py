@@ -10,8 +10,6 @@ on its client to do. `Listener.sweep` checks it once a second, so no request pay
 
 import asyncio
 import math
-import socket
-import struct
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -22,6 +20,7 @@ from proxy.config import Settings
 from proxy.engine import replies
 from proxy.metrics import ProcessStats
 from proxy.rules.reasons import Reason
+from proxy.server import sockets
 from proxy.server.body import Body
 from proxy.server.head import END, ClientError, PartialHead
 from proxy.tasks import settle
@@ -31,6 +30,7 @@ _ONE_WRITE = 16 * 1024  # up to this size, joining a body to its head is cheaper
 _HIGH_WATER = 128 * 1024  # of bytes that have been received and not used
 _LINGER = 2.0
 _AFTER_HANG_UP = 1.0
+_LOOK_FOR_RESET_EVERY = 0.25
 
 
 class State(Enum):
@@ -63,6 +63,7 @@ class Connection(asyncio.Protocol):
         self.state = _IDLE
         self.address = b""
         self.last_request = False  # the connection ends after its next answer
+        self.responding = False  # the handler has begun its final response
         self.binding: Binding | None = None  # once it has logged in by NTLM or Negotiate
         self.body: Body | None = None  # of the latest request, while it is handled or still arriving
         self.unread = b""  # the start of the requests that come next
@@ -77,6 +78,7 @@ class Connection(asyncio.Protocol):
         self._handler: asyncio.Task[None] | None = None
         self._outlives_client = False  # the handler does
         self._paused = self._hung_up = self._lost = False
+        self._probed = False  # the first byte of the next head has been written already
         self._held = b""
         self._unsent, self._moved_at, self._writes = 0, 0.0, 0
 
@@ -171,6 +173,8 @@ class Connection(asyncio.Protocol):
         self.body = body = Body(length)
         if self.state is _BUSY:  # a tunnel begins in the middle of its handler
             self._resume()
+            if self._hung_up:
+                body.hang_up()
         return body
 
     # Answering.
@@ -186,6 +190,7 @@ class Connection(asyncio.Protocol):
     def begin(self, handler: Coroutine[Any, Any, None]) -> None:
         """The handler must end with `finish`."""
         self.state, self._deadline, self._outlives_client = _BUSY, math.inf, False
+        self.responding = False
         self._handler = asyncio.create_task(handler)
 
     def outlive_client(self) -> None:
@@ -196,6 +201,8 @@ class Connection(asyncio.Protocol):
         if self.socket.is_closing():
             raise ConnectionResetError
         self._writes += 1
+        if self._probed:
+            head, self._probed = head[1:], False
         if len(body) <= _ONE_WRITE:
             self.socket.write(head + body)
         else:
@@ -273,29 +280,40 @@ class Connection(asyncio.Protocol):
             self.socket.write_eof()
 
     def eof_received(self) -> bool:
-        """A client that has only shut its sending side still gets its answers, if they come soon."""
+        """A client that has only shut its sending side still gets its answers."""
+        if self.body is not None:
+            self.body.hang_up()
         has_asked = self.state is _BUSY or END in self.unread
         if not has_asked or (self.body is not None and not self.body.complete):
             return False
         self._hung_up = True
-        self._close_if_quiet(-1)
+        asyncio.get_running_loop().call_later(_AFTER_HANG_UP, self._end_if_gone, self._writes)
         return True
 
-    def _close_if_quiet(self, writes: int) -> None:
+    def _end_if_gone(self, writes_at_hang_up: int) -> None:
+        """Only a write tells a client that has left from one that listens: the first answers it with a reset.
+
+        Before a response there is always a byte to write, since every head starts alike. Within one there is
+        none, and a client that hangs up there is taken to have left. A tunnel's upstream decides for itself.
+        """
         if self.socket.is_closing():
             return
-        if writes == self._writes and self.writable is None:
-            self.socket.close()
-        else:
-            asyncio.get_running_loop().call_later(_AFTER_HANG_UP, self._close_if_quiet, self._writes)
+        is_tunnel = self.body is not None and self.body.endless
+        is_silent = self._writes == writes_at_hang_up and self.writable is None
+        is_untried = is_silent and self.state is _BUSY and not is_tunnel
+        if sockets.is_broken(self.socket) or (is_untried and self.responding):
+            sockets.reset(self.socket)
+            return
+        if is_untried:
+            self.write(b"H")
+            self._probed = True
+        asyncio.get_running_loop().call_later(_LOOK_FOR_RESET_EVERY, self._end_if_gone, writes_at_hang_up)
 
     async def cut(self) -> None:
         """End with a reset, which no client can take for the end of a body."""
         await asyncio.sleep(0)  # what has been written leaves first
-        if not self.socket.is_closing():
-            linger = struct.pack("ii", 1, 0)
-            self.socket.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
-            self.socket.abort()
+        if not self._lost:
+            sockets.reset(self.socket)
 
     def cancel(self) -> None:
         """A task that is cancelled before it has begun never runs, and so would never `finish`."""
@@ -319,12 +337,14 @@ class Connection(asyncio.Protocol):
     def sweep(self, now: float) -> None:
         if self._lost:
             return
-        unsent = self.socket.get_write_buffer_size()
+        unsent = sockets.unsent(self.socket)
+        if unsent and self.state is _IDLE and self._partial is None:  # it is still reading its answer
+            self._deadline = now + self._idle_timeout
         if unsent != self._unsent or not unsent:
             self._unsent, self._moved_at = unsent, now
         elif now - self._moved_at >= self.context.settings.client_timeout:
             self.context.stats.refusals[Reason.CLIENT_TIMEOUT] += 1
-            self.socket.abort()
+            sockets.reset(self.socket)
         if now < self._deadline:
             return
         self._deadline = math.inf
@@ -332,5 +352,5 @@ class Connection(asyncio.Protocol):
             self.body.fail(Reason.CLIENT_TIMEOUT)
         elif self._partial is not None:
             self.refuse(Reason.CLIENT_TIMEOUT)
-        elif not self.unread:  # otherwise it is reading an earlier answer, which is watched above
+        else:
             self.socket.close()

@@ -15,7 +15,7 @@ from proxy.rules.fields import Headers, serialise
 from proxy.rules.paths import loose_path, origin_form, plain_path
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
-from proxy.server import tunnel
+from proxy.server import sockets, tunnel
 from proxy.server.access import AccessLog
 from proxy.server.body import Body
 from proxy.server.connection import Connection
@@ -73,7 +73,7 @@ class Handler:
                 reply = await self._respond(request, client)
             except Exception as error:
                 reply, head.keep_alive = self._error(error), False
-            self._answered = True
+            self._answered = connection.responding = True
             keep_alive = await self._write(reply)
         except ConnectionError:
             pass  # the client has left
@@ -93,8 +93,8 @@ class Handler:
             request.bypass, client.binding = request.bypass or Reason.CREDENTIALS, connection.bind()
         if request.writes:  # only its answer says when to invalidate
             connection.outlive_client()
-        if b"upgrade" in self._head.fields and tunnel.is_asked_for(self._head):
-            return engine.upgrade(request, client, tunnel.UPGRADE)
+        if b"upgrade" in self._head.fields and client.body is None and (offer := tunnel.offer(self._head)):
+            return engine.upgrade(request, client, offer)
         return engine.respond(request, client)
 
     def _error(self, error: Exception) -> Reply:
@@ -117,7 +117,7 @@ class Handler:
     # The request.
 
     async def _read(self, client: Client) -> Request:
-        """A body that has arrived, or that is to be part of the key, is read. Any other goes to `client`."""
+        """Reads a body that has arrived, is in the key or precedes a tunnel. `client` gets any other."""
         head, body, reader = self._head, self._body, self._handlers.routes.reader
         target = self._handlers.target(head)
         if target is None:
@@ -128,7 +128,7 @@ class Handler:
         start: list[bytes] = []
         rest = self._parts(body)
         is_keyed = head.method == "POST" and reader.url(target).route.settings.post is not Post.BYPASS
-        if is_keyed and head.body_length <= _LARGEST_KEYED_BODY:
+        if (is_keyed or tunnel.offer(head)) and head.body_length <= _LARGEST_KEYED_BODY:
             size = 0
             while size <= _LARGEST_KEYED_BODY and (part := await anext(rest, b"")):
                 start.append(part)
@@ -163,14 +163,15 @@ class Handler:
                 await tunnel.relay(connection, rest)
             return False
 
-        keep_alive, chunked = self._may_keep_alive(), False
+        keep_alive, chunked, ends_with_close = self._may_keep_alive(), False, False
         if not reply.sized and self._head.method != "HEAD":
             if rest is None:
                 head += b"Content-Length: %d\r\n" % len(body)
             elif modern:
                 head, chunked = head + b"Transfer-Encoding: chunked\r\n", True
             else:
-                keep_alive = False
+                keep_alive, ends_with_close = False, True
+                sockets.reset_on_close(connection.socket, True)  # until the body is whole
         if not keep_alive:
             head += b"Connection: close\r\n"
         elif not modern:
@@ -187,6 +188,8 @@ class Handler:
             head = b""
         if chunked:
             connection.write(b"0\r\n\r\n")
+        elif ends_with_close:
+            sockets.reset_on_close(connection.socket, False)
         return keep_alive and (connection.binding is None or not connection.binding.ended)
 
     def _may_keep_alive(self) -> bool:

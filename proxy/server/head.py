@@ -1,5 +1,6 @@
 """Reads the head of a request. llhttp, by way of httptools, judges whether it is well-formed."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,9 +13,12 @@ from proxy.upstream.reader import MOST_HEADER_LINES
 
 END = b"\r\n\r\n"
 CHUNKED = -1  # as a body's length
+_LONGEST_LENGTH = 64  # in digits. llhttp lets any number of zeros lead, and int() does not
 
 # llhttp takes only ASCII in a target, but curl sends UTF-8 as it is typed, and servers accept that.
 _AS_ASCII = bytes(range(128)) + b"x" * 128
+# It also takes only the methods that it knows, but Varnish has BAN and Vault has LIST.
+_METHOD = re.compile(rb"[A-Z][-_A-Z]{0,31}")
 
 
 class ClientError(Exception):
@@ -47,13 +51,21 @@ def _keeps_alive(connection: bytes, modern: bool) -> bool:
     return b"close" not in options and (modern or b"keep-alive" in options)
 
 
+def _for_llhttp(start: bytes) -> bytes:
+    """The start of a head, with stand-ins for what llhttp would wrongly refuse."""
+    method, space, rest = start.partition(b" ")
+    if not _METHOD.fullmatch(method):
+        raise ClientError(Reason.BAD_REQUEST)
+    return b"GET" + space + rest.translate(_AS_ASCII)
+
+
 def parse_head(raw: bytes) -> Head:
     """`raw` is exactly one head, up to its first empty line."""
     line = raw[: raw.index(b"\r")]
     headers = _Lines()
     try:
         HttpRequestParser(headers).feed_data(
-            raw if line.isascii() else line.translate(_AS_ASCII) + raw[len(line) :]
+            raw if line[:4] == b"GET " and line.isascii() else _for_llhttp(line) + raw[len(line) :]
         )
     except HttpParserUpgrade:
         pass  # the handler decides whether to pass it on
@@ -67,7 +79,9 @@ def parse_head(raw: bytes) -> Head:
     one_host = b"\n" not in fields[b"host"] if b"host" in fields else not modern
     if len(words) != 3 or not one_host or not (modern or words[2] == b"HTTP/1.0"):
         raise ClientError(Reason.BAD_REQUEST)
-    length = int(fields[b"content-length"]) if b"content-length" in fields else 0
+    if len(stated := fields.get(b"content-length", b"")) > _LONGEST_LENGTH:
+        raise ClientError(Reason.BAD_REQUEST)
+    length = int(stated) if stated else 0
     if b"transfer-encoding" in fields:  # llhttp has refused it beside a length
         if not modern or fields[b"transfer-encoding"].lower() != b"chunked":
             raise ClientError(Reason.BAD_REQUEST)
@@ -85,9 +99,10 @@ class PartialHead:
         self._checked = 0
 
     def check(self, so_far: bytes) -> None:
+        so_far = _for_llhttp(so_far)
         new, self._checked = so_far[self._checked :], len(so_far)
         try:
             with suppress(HttpParserUpgrade):
-                self._parser.feed_data(new.translate(_AS_ASCII))
+                self._parser.feed_data(new)
         except HttpParserError:
             raise ClientError(Reason.BAD_REQUEST) from None

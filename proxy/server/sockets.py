@@ -1,15 +1,19 @@
-"""Opens a listening socket: on one address, on every address of both families, or at a path."""
+"""What the event loop does not do for sockets: listen in every form, reset, and ask the kernel."""
 
 import asyncio
 import errno
+import fcntl
 import os
 import socket
 import stat
+import struct
+import termios
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from proxy.config.addresses import Address
+from proxy.upstream.dialer import keep_alive
 
 _BACKLOG = 4096
 
@@ -36,8 +40,8 @@ async def listen(address: Address, protocol: Callable[[], asyncio.Protocol]) -> 
         server = await loop.create_server(protocol, sock=_on_every_address(address.port), backlog=_BACKLOG)
     else:
         server = await loop.create_server(protocol, address.host, address.port, backlog=_BACKLOG)
-    for each in server.sockets:  # connections inherit it, and a tunnel has no other way to find a dead peer
-        each.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for each in server.sockets:
+        keep_alive(each)  # its connections inherit that
     return Listening(server, replace(address, port=server.sockets[0].getsockname()[1]))
 
 
@@ -61,3 +65,33 @@ def _unix_socket(path: str) -> socket.socket:
         listening.close()
         raise
     return listening
+
+
+def reset_on_close(transport: asyncio.Transport, wanted: bool) -> None:
+    """It holds however the socket comes to be closed, even by the death of the process."""
+    with suppress(OSError):  # it has been closed
+        linger = struct.pack("ii", wanted, 0)
+        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+
+
+def reset(transport: asyncio.Transport) -> None:
+    reset_on_close(transport, True)
+    transport.abort()
+
+
+def is_broken(transport: asyncio.Transport) -> bool:
+    """The event loop reads no more after an end of file, and so misses a reset that follows it."""
+    return bool(transport.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_ERROR))
+
+
+def unsent(transport: asyncio.Transport) -> int:
+    """Zero once the kernel has taken everything. Until then it falls whenever the peer reads.
+
+    The loop's own count does not: the kernel holds megabytes, and takes more only when a third has left.
+    """
+    size = transport.get_write_buffer_size()
+    if size:
+        with suppress(OSError, ValueError):  # only Linux tells
+            queued = fcntl.ioctl(transport.get_extra_info("socket").fileno(), termios.TIOCOUTQ, bytes(4))
+            size += struct.unpack("i", queued)[0]
+    return size

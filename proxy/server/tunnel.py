@@ -1,25 +1,28 @@
-"""WebSocket: once the upstream agrees to the upgrade, bytes pass both ways unread."""
+"""WebSocket and its like: once the upstream agrees to an upgrade, bytes pass both ways unread."""
 
 import asyncio
 import math
+import re
 from contextlib import suppress
 from typing import cast
 
 from proxy.engine.response import Stream
-from proxy.rules.fields import members
+from proxy.rules.fields import Headers, members
 from proxy.server.body import ENDLESS
 from proxy.server.connection import Connection
 from proxy.server.head import ClientError, Head
 from proxy.upstream.connection import Exchange, UpstreamError
 
-UPGRADE = ((b"Connection", b"upgrade"), (b"Upgrade", b"websocket"))
+# These would carry further requests past the cache's checks, and past its invalidation.
+_CARRIES_HTTP = re.compile(rb"(?i)(?:h2|h3|http|tls)")
 
 
-def is_asked_for(head: Head) -> bool:
-    """No other upgrade is passed on: h2c would carry requests past the cache's checks."""
-    options = members(head.fields.get(b"connection", b"").lower())
-    websocket = head.fields[b"upgrade"].lower() == b"websocket" and b"upgrade" in options
-    return websocket and head.method == "GET" and not head.body_length
+def offer(head: Head) -> Headers:
+    """The lines that pass on a request's offer to switch protocols (RFC 9110 §7.8), if it makes one."""
+    protocols = [each for each in members(head.fields.get(b"upgrade", b"")) if not _CARRIES_HTTP.match(each)]
+    if not protocols or b"upgrade" not in members(head.fields.get(b"connection", b"").lower()):
+        return ()
+    return (b"Connection", b"upgrade"), (b"Upgrade", b", ".join(protocols))
 
 
 async def _to_upstream(connection: Connection, upstream: Exchange) -> None:
@@ -28,6 +31,10 @@ async def _to_upstream(connection: Connection, upstream: Exchange) -> None:
     with suppress(ClientError, RuntimeError):  # either side has been closed
         while data := await connection.read_body(incoming, patience=math.inf):
             await upstream.connection.send(data)
+        await upstream.connection.end_sending()
+        # The client may be gone, so from here on the upstream's silence counts.
+        upstream.timeout = upstream.connection.timeout
+        upstream.connection.expect_within(upstream.timeout)
 
 
 async def relay(connection: Connection, upstream: Stream) -> None:

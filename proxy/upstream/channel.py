@@ -56,6 +56,14 @@ class Channel(asyncio.Protocol, ABC):
             if not self._transport.is_closing():
                 self._transport.set_write_buffer_limits()
 
+    async def end_sending(self) -> None:
+        """The upstream reads an end of file, and may still answer."""
+        if self._tls is not None and not self._transport.is_closing():
+            self._transport.write(self._tls.farewell())
+        await self.flushed()
+        if not self._transport.is_closing():
+            self._transport.write_eof()
+
     def pause(self) -> None:
         if not self._paused and not self._transport.is_closing():
             self._paused = True

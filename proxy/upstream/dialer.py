@@ -122,13 +122,17 @@ class Dialer:
         raise ConnectionResetError(if_closed)
 
 
-def _tcp_socket(candidate: aiohappyeyeballs.AddrInfoType) -> socket.socket:
-    sock = socket.socket(*candidate[:3])
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+def keep_alive(sock: socket.socket) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for name, value in _PROBES.items():
         if hasattr(socket, name):
             sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
+def _tcp_socket(candidate: aiohappyeyeballs.AddrInfoType) -> socket.socket:
+    sock = socket.socket(*candidate[:3])
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    keep_alive(sock)
     return sock
 
 

@@ -16,6 +16,7 @@ _DESCRIBES_REQUEST = re.compile(
 # Anything shorter would be found in headers that merely happen to hold it.
 _SHORTEST_SECRET = 6
 _SHORTEST_SECRET_UNDER_ANY_NAME = 16
+_JSON_ESCAPES = ((b"/", rb"\/"), (b"+", rb"\u002B"), (b"=", rb"\u003d"))  # of PHP, .NET and Gson
 _WORD = re.compile(rb'[^\s;,"]+')
 
 
@@ -39,6 +40,7 @@ class OwnHeaders:
         self.names = frozenset(self.fields) | {name.replace(b"-", b"_") for name in self.fields}
         secrets = {secret for header in headers for secret in _secrets_in(header)}
         secrets |= {quote_from_bytes(secret, safe).encode() for secret in secrets for safe in ("", "/")}
+        secrets |= {secret.replace(*escape) for secret in secrets for escape in _JSON_ESCAPES}
         self.secrets = sorted(secrets, key=len, reverse=True)  # a whole value before its words
 
     def are_in(self, data: bytes) -> bool:

@@ -38,7 +38,8 @@ class Pool:
         self.under_way = 0
         self._dial = dial
         self._head_limit, self._timeout = settings.max_header_size, settings.upstream_timeout
-        self._slots = asyncio.Semaphore(settings.max_upstream_requests)
+        self._most = settings.max_upstream_requests
+        self._slots = asyncio.Semaphore(self._most)
         self._loop = asyncio.get_running_loop()
         self._generation = 0
         self._idle: list[Connection] = []  # the latest last
@@ -99,7 +100,13 @@ class Pool:
             raise UpstreamError(Reason.UPSTREAM_UNREACHABLE, "the connection that was logged in has ended")
         return binding.connection
 
+    def _make_room(self) -> None:
+        """Idle connections that a request passes over would pile up, and each takes a file descriptor."""
+        while self.under_way + len(self._idle) + len(self._idle_after_head) > self._most:
+            max(self._idle, self._idle_after_head, key=len).pop(0).close()
+
     async def _connect(self) -> Connection:
+        self._make_room()
         generation = self._generation
         connection = Connection(*await self._dial(), self._head_limit, self._timeout, self._finished)
         await connection.open()

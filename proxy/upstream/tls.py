@@ -53,6 +53,8 @@ class TlsSession:
                 self.notified = not record
         except ssl.SSLWantReadError:
             pass
+        except ssl.SSLZeroReturnError:  # how close_notify reads once ours has been sent
+            self.notified = True
         except ssl.SSLError as error:
             self.error = str(error)
         return b"".join(records)
