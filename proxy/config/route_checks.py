@@ -11,8 +11,15 @@ from proxy.config.settings import Mode, RouteRule, Settings
 from proxy.errors import UserError
 
 _MOST_WARNINGS = 20
-# A parameter in some frameworks, and literal text in some APIs, such as OData's.
-_MAY_BE_A_PARAMETER = re.compile(r"/(\*[A-Za-z]\w*$|\$(?!metadata|batch|count|value|ref)[A-Za-z]\w*(?![^/]))")
+# A parameter in some frameworks or manuals, and literal text in some APIs, such as OData's.
+_PARAMETER_FORMS = (
+    r"\*[A-Za-z]\w*$",
+    r"\$(?!metadata|batch|count|value|ref)[A-Za-z]\w*",
+    r"\.\.\.|…",
+    r"(?i:%7B\w+%7D|%3C[\w:]+%3E|%3A\w+)",  # as a browser's address bar writes {id}, <id> and :id
+    r"[@_]id|(?:[A-Z]+_)*ID",
+)
+_MAY_BE_A_PARAMETER = re.compile(rf"/({'|'.join(_PARAMETER_FORMS)})(?![^/])")
 
 
 class WrittenRoute(NamedTuple):
@@ -69,8 +76,9 @@ def _doubts(route: WrittenRoute, settings: Settings) -> Iterator[str]:
     if base and (path + "/").startswith(base + "/"):
         shorter = path.removeprefix(base) or "/"
         yield f"routes match what clients send, without the upstream's {base}; did you mean {shorter}?"
-    if parameter := _MAY_BE_A_PARAMETER.search(route.text):
-        yield f"the name in {parameter[1]} is literal; write {{name}} for any segment, or /** for the rest"
+    # One that was read as a placeholder is not in the path, and one that was escaped is not in the text.
+    if (parameter := _MAY_BE_A_PARAMETER.search(route.text)) and parameter[0] in path:
+        yield f"{parameter[1]} is taken literally; write {{name}} for any segment, or /** for the rest"
     # Elsewhere these are prefixes, and a bypass that falls short leaves private answers cached.
     ends_in_star = route.text.endswith("*") and not path.endswith("/**")
     ends_in_slash = route.text == path != "/" and path.endswith("/") and not path.endswith("}/")

@@ -61,6 +61,12 @@ def _refuse_more_than_a_path(text: str) -> None:
         raise ValueError(
             f"a route is a path, not a URL; write {url[1] or '/'}, less the upstream's base path"
         )
+    # Traefik's rule, and nginx's directive.
+    if rule := re.fullmatch(r"Path(Prefix)?\(`(/[^`]*)`\)|(location) +(/[^\s{]*)[ {]*", text):
+        path = (rule[2] or rule[4]).rstrip("/") + "/**" if rule[1] or rule[3] else rule[2]
+        raise ValueError(f"a route is a path alone; write {path}")
+    if text.startswith("**/"):
+        raise ValueError(f"{text!r}: /** can only end a route; write /* for each segment before the name")
     if text.startswith("~*") or "(?i)" in text:
         raise ValueError(f"{text!r}: routes are case-sensitive; write one for each case that clients use")
 

@@ -10,12 +10,17 @@ _LONGEST_VALUE = 2**16
 _REFERENCE = re.compile(r"(\$?)\$\{((?:[^}$]|\$(?!\{))*+)\}")
 _VARIABLE = re.compile(r"(?:env[:.](?=\w))?([A-Za-z_]\w*)(?:(:?[-?])(.*))?", re.ASCII | re.DOTALL)
 _NESTED_OR_OPEN = re.compile(r"(?<!\$)\$\{[^}$]*\$\{|(?:^|\s)\$\{[A-Z_]+$")
-# What another tool would have filled in, had it run: a shell's $NAME, Kubernetes' $(NAME), Windows'
-# %NAME%, Caddy's {$NAME}, and a template's {{ name }}.
-_NAME = r"[A-Z][A-Z0-9_]+"
-_FOREIGN = re.compile(
-    rf"(?<![^\s:/@=,])(?:\$({_NAME})|\$\(({_NAME})\)|%({_NAME})%|\{{\$({_NAME})\}}|\{{\{{[^{{}}]*\}}\}})(?![^\s:/@,])"
+# What another tool would have filled in, had it run. A form has a group if it shows the variable's name.
+_NAME = r"([A-Za-z_]\w*)"
+_FOREIGN_FORMS = (
+    rf"\$(?:env:)?{_NAME}",  # a shell, or PowerShell
+    rf"\$\({_NAME}\)",  # Kubernetes
+    rf"%{_NAME}%",  # Windows
+    rf"%env\({_NAME}\)%",  # Symfony
+    rf"\{{(?:\$|env\.){_NAME}\}}",  # Caddy
+    r"\{\{[^{}]*\}\}|<%=[^%]*%>|#\{[^{}]*\}",  # templates
 )
+_FOREIGN = re.compile(rf"(?<![^\s:/@=,])(?:{'|'.join(_FOREIGN_FORMS)})(?![^\s:/@,])", re.ASCII)
 
 
 class Unresolved(UserError):
@@ -40,10 +45,11 @@ class Variables:
             raise ValueError("each ${ needs its }, and cannot hold another")
         for foreign in _FOREIGN.finditer(_REFERENCE.sub("_", text)):
             name = next(filter(None, foreign.groups()), "")
-            if name in self._environ:
+            # Outside free text, $id or $top is a parameter, whatever the environment holds.
+            if name in self._environ and (is_free_text or _is_shouted(name)):
                 raise ValueError(f"nothing filled in the variable {name}; write ${{{name}}}")
-            # Where any text is valid, nothing else would notice. A name with digits may be a password.
-            if is_free_text and ("_" in name or not re.search(r"\d", name)):
+            # Where any text is valid, nothing else would notice.
+            if is_free_text and not _may_be_a_password(foreign[0], name):
                 raise ValueError("this looks like a variable that nothing filled in; write ${NAME}")
         return _REFERENCE.sub(lambda match: match[0][1:] if match[1] else self._value(match[2]), text)
 
@@ -72,3 +78,15 @@ class Variables:
         raise Unresolved(
             f"{cause}: {argument}" if argument else f"{cause}; set it, or write ${{{name}:-default}}"
         )
+
+
+def _is_shouted(name: str) -> bool:
+    return len(name) > 1 and name.isupper()
+
+
+def _may_be_a_password(text: str, name: str) -> bool:
+    """As `$ecret` or `%R2D2%` may, but not `$TOKEN`, `$api_key` or any of the longer forms."""
+    if text not in (f"${name}", f"%{name}%"):
+        return False
+    is_words = re.fullmatch(r"[a-z]+(?:_[a-z]+)+|[A-Z]{2,}", name) or ("_" in name and _is_shouted(name))
+    return not is_words

@@ -88,6 +88,10 @@ def test_an_exception_before_a_constraint_is_safe(read):
         ("https://u:hunter2@api.example/w/{id}?a=1", "write /w/{id},"),
         ("/w?page=*", "no query"),
         ("w/:id", "as in /w/{id}"),
+        ("PathPrefix(`/w`)", "write /w/**"),
+        ("Path(`/w`)", "write /w"),
+        ("location /w/", "write /w/**"),
+        ("**/w", "only end a route"),
         ("/a, /b", "as a list"),
         ("/a/**/b", "only end a route"),
         (r"^/a/.*\.json$", "only the end"),
@@ -113,13 +117,19 @@ def test_what_cannot_be_read_names_the_right_spelling(read, text, said):
         ("/w*", "write /w/**"),
         ("/v2/w", "did you mean /w?"),
         ("/w/*file", "/** for the rest"),
-        ("/w/$user/x", "{name}"),
+        ("/w/...", "/** for the rest"),
+        *((f"/w/{name}/x", "{name}") for name in ("$user", "%7Bid%7D", "@id", "WALLET_ID")),
     ],
 )
 def test_a_route_that_may_fall_short_is_warned_of(read, caplog, path, said):
     settings = read(f"upstream: http://api/v2\nroutes:\n- path: {path}\n  mode: bypass")
     assert settings.routes[0].path == path
     assert said in caplog.records[0].fields["why"]
+
+
+def test_a_route_that_is_read_as_it_was_meant_is_not_warned_of(read, caplog):
+    read("mode: bypass\nroutes:\n- path: [/a/$id, /b/*filepath, '/c/\\$d', /e/$metadata, /f/:id]")
+    assert not caplog.records
 
 
 def test_a_bypass_that_is_never_reached_is_warned_of(read, caplog):

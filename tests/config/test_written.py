@@ -39,7 +39,7 @@ def value_of(settings, name):
         ("query_drop: [no, null, 1.10, $top, $TOP]", ("no", "null", "1.10", "$top", "$TOP")),
         ("""query_drop: '["a", "b"]'""", ("a", "b")),
         ("ignore: |\n  $.a\n  $.b[0]", ("$.a", "$.b[0]")),
-        ("admin_token: 0123", "0123"),
+        *((f"admin_token: {text}", text) for text in ("0123", "$ecret", "$R2D2", "$x9_Kq")),
         ("admin_token: pa$$word${", "pa$$word${"),
         ("admin_token: ${SECRET}", "s3cret ${A}"),
         ("admin_token: $${SECRET}", "${SECRET}"),
@@ -76,9 +76,13 @@ def test_values(read, line, value):
         ("admin_token: ${UNSET:-${A}}", "cannot hold another"),
         ("admin_token: ${file:/nowhere}", "cannot read /nowhere"),
         ("admin_token: $EMPTY", "write ${EMPTY}"),
+        ("admin_token: $token", "write ${token}"),
         *(
             (f"admin_token: '{text}'", "${NAME}")
-            for text in ("$TOKEN", "$(A_B)", "%TOKEN%", "{{ .Values.t }}")
+            for text in (
+                *("$TOKEN", "$ops_token", "$(A_B)", "%TOKEN%", "$env:Token", "%env(TOKEN)%", "{env.TOKEN}"),
+                *("{{ .Values.t }}", '<%= ENV["TOKEN"] %>', "#{token}"),
+            )
         ),
         ("admin_token: {{ token }}", "nothing filled it in"),
         ("admin_token: *hunter2", "in quotes"),
@@ -101,7 +105,7 @@ def test_values(read, line, value):
 )
 def test_what_is_ambiguous_or_wrong_says_what_to_write(read, text, said):
     with pytest.raises(UserError) as caught:
-        read(text, environ={"EMPTY": ""})
+        read(text, environ={"EMPTY": "", "token": "hunter2"})
     assert said in str(caught.value) and "hunter2" not in str(caught.value)
 
 
