@@ -13,7 +13,9 @@ _PREFIX = r".{0,500}?"
 _REQUEST = r'"(?P<request>(?:[^"\\]++|\\.)*+)"'
 _LAYOUTS = {
     "Envoy's format": re.compile(
-        rf"{_PREFIX}\[(?P<time>\d{{4}}-[^]]{{10,40}})\] {_REQUEST} (?P<status>\d+) [A-Za-z,-]++ "
+        # Envoy escapes nothing, so a target may hold quotes. It never holds a space.
+        rf'{_PREFIX}\[(?P<time>\d{{4}}-[^]]{{10,40}})\] "(?P<request>\S++ \S++ [^\s"]++)" '
+        r"(?P<status>\d+) [A-Za-z,-]++ "
         r'.{0,1000}?(?<= )\d+ (?P<size>\d+) [\d-]+ [\d-]+ "'
         # The user agent may hold bare quotes. If a format has more fields, an id may be in the host's place.
         r'(?:[^"]*+" ".{0,2000}?" "[^"]*+" "(?![\da-f-]{36}")(?P<host>[^\s"]*+)")?'

@@ -10,6 +10,7 @@ from proxy.replay.plan import Plans
 from proxy.replay.simulation import RouteRun, Run, simulate
 from proxy.replay.tape import Tape, TapedRoute
 
+_FEW_SECONDS = 3.0
 _RUN_PASSES = 20  # a run of the model takes about as long as this many passes of a baseline
 PASSES = 3 * STEPS + 1 + 2 * _RUN_PASSES  # without a rate limit
 
@@ -122,7 +123,7 @@ def report_of(
         policies=policies,
         quota=_quota_report(tape, rate, partial(run, policy), baselines) if rate else None,
         routes=_route_reports(tape, configured),
-        notes=[*notes, *_cautions(tape)],
+        notes=[*notes, *_cautions(tape, min(each.best_fixed_ttl.ttl for each in policies.values()))],
     )
 
 
@@ -188,7 +189,12 @@ def _route_reports(tape: Tape, run: Run) -> list[RouteReport]:
     return sorted(reports, key=lambda report: -report.requests)
 
 
-def _cautions(tape: Tape) -> Iterator[str]:
+def _cautions(tape: Tape, fixed_ttl: float) -> Iterator[str]:
+    if not tape.has_fractions and fixed_ttl < _FEW_SECONDS and tape.reads > tape.seconds:
+        yield (
+            "The log counts whole seconds, so the requests of one second share a call at no cost in "
+            "staleness. With TTLs this short, that flatters every row. Log milliseconds (nginx: $msec)."
+        )
     if len(tape.hosts) > 1:
         yield f"The log names {len(tape.hosts):,} hosts. Their keys were kept apart, but they share routes."
     if tape.reads > tape.keys and not tape.changes:

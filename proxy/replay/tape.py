@@ -41,6 +41,7 @@ class Tape:
         self.hosts: set[str] = set()
         self.changes = 0  # that no write announced
         self.seconds = 0.0
+        self.has_fractions = False  # of a second, in any row's time
         self._file = file
         self._block_sizes: list[int] = []
         self._unwritten: list[tuple[float, int, int, bool, float, int]] = []
@@ -67,6 +68,7 @@ class Tape:
         if self._unwritten:
             for code, column in zip(_COLUMNS.values(), zip(*self._unwritten, strict=True), strict=True):
                 self._file.write(array(code, column))
+            self.has_fractions = self.has_fractions or any(row[0] % 1 for row in self._unwritten)
             self._block_sizes.append(len(self._unwritten))
             self._unwritten.clear()
 

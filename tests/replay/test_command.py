@@ -103,3 +103,12 @@ def test_the_text_has_the_rate_and_keeps_the_logs_words_from_the_terminal(tmp_pa
     assert "9/s holds the budget" in out
     assert "The size stood in for the version" in out
     assert "\x1b" not in out
+
+
+@pytest.mark.parametrize(
+    ("digits", "change_every", "is_noted"), [(0, 5, True), (3, 5, False), (0, 200, False)]
+)
+def test_whole_seconds_are_noted_where_ttls_are_as_short(log, replay, digits, change_every, is_noted):
+    times = [round(n / 7, digits) for n in range(3000)]
+    report = replay(log((time, "/a", int(time / change_every)) for time in times))
+    assert any("whole seconds" in note for note in report["notes"]) == is_noted

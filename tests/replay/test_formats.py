@@ -37,6 +37,7 @@ def combined(request, status=200, size=512, second=2):
         (ENVOY.format("-"), HOSTED),
         (ENVOY.format('UF,URX via_upstream - "TLS error: 1 2"') + " outbound|80||api - - default", HOSTED),
         (ENVOY.format('- "-" "-"'), HOSTED),
+        (ENVOY.format("-").replace("b=1", 'b={"c":1}'), ROW._replace(target='http://api.test/a?b={"c":1}')),
         (
             "Mar  8 20:00:02 lb haproxy[9]: 10.0.0.1:4000 [08/Mar/2026:20:00:02.000] web~ api/one 0/0/1/2/3 "
             '200 512 - - ---- 1/1/0/0/0 0/0 {api.test} "GET /a?b=1 HTTP/1.1"',

@@ -1,5 +1,7 @@
 """Methods and statuses count as they do live."""
 
+import itertools
+
 import pytest
 
 from proxy.config import Settings
@@ -60,6 +62,26 @@ def test_which_requests_expire_a_copy(method, status, expires):
 def test_a_write_expires_the_paths_around_it(target, expires):
     rows = [(target, "x"), ("/a/b/c/1", "", "PUT"), (target, "x"), ("/items/7", "", "PUT"), (target, "x")]
     assert taped(rows, "void")[2::2] == [(False,), (expires,)]
+
+
+async def test_every_write_expires_what_it_does_live(proxy, origin):
+    reads = ["/", "/items", "/items/?page=2", "/items/7", "/items/7.json", "/items/7/parts", "/items/8", "/a"]
+    writes = itertools.product(
+        ("POST", "PUT", "DELETE"),
+        ("/items", "/items/7/", "/items/7/parts?a=1"),
+        (200, 201, 400, 404, 409, 500, 503),
+    )
+    client = await proxy.connect()
+    for method, target, status in writes:
+        for read in reads:
+            await client.get(read)
+        origin.says(status=status)
+        await proxy.request(method, target)
+        origin.says("x")
+        live = [not (await client.get(read)).hit for read in reads]
+        rows = [(read, "x") for read in reads]
+        replayed = taped([*rows, (target, "", method, status), *rows], "void")[-len(reads) :]
+        assert [void for (void,) in replayed] == live, (method, target, status)
 
 
 @pytest.mark.parametrize(("invalidates", "expired"), [("none", 1), ("['/users/{user}/orders']", 3)])
