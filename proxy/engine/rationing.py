@@ -31,6 +31,11 @@ _REDIS_EVERY = 0.25  # how often an entry that may not be refreshed looks for an
 _SOLE_OWNER_AFTER = 120.0  # seconds without a call for anybody else
 _GOVERNING = 0.8  # the part of all calls that a limit must cover, to set the price of all
 _SHORT_FOR = 10.0  # seconds after the tightest limit has held back a call that a client wanted
+_NO_LIMIT_KNOWN = "the upstream refuses calls but states no limit; consider upstream_rate"
+_LIMIT_TOO_HIGH = (
+    "the upstream refuses calls within upstream_rate; lower it or, if the upstream allows no burst, "
+    "give the gap between calls, such as 1/110ms for 10/s"
+)
 
 
 class CallWithheld(Exception):
@@ -194,8 +199,8 @@ class Rationing:
             widely = request.bypass is None and all(reading.remaining for reading in found)
             self.stated.pause(owner, scope, seconds, now, widely=widely)
         self.stated.refused(owner, scope, found, sent, now)
-        if owner == EVERYONE and not found and self.allowance is None:
-            logs.warning_sometimes("the upstream refuses calls but states no limit; consider upstream_rate")
+        if owner == EVERYONE and not found:
+            logs.warning_sometimes(_NO_LIMIT_KNOWN if self.allowance is None else _LIMIT_TOO_HIGH)
         self._stats.quota_refusals += 1
         self._note_owner(owner, now)
         self.active = self.active or bool(self.stated)

@@ -140,3 +140,11 @@ async def test_each_keeps_to_its_share_while_redis_is_away_and_reports_it_after(
         assert await writes(other, 9) <= 4
     finally:
         server.kill()
+
+
+@pytest.mark.parametrize(("rate", "said"), [(None, "consider upstream_rate"), ("10/s", "lower it")])
+async def test_a_refusal_that_states_no_limit_gets_a_warning(start, origin, caplog, monkeypatch, rate, said):
+    monkeypatch.setattr("proxy.logs._last_said", {})
+    origin.says(status=429)
+    await (await start(upstream_rate=rate)).get()
+    assert said in caplog.text
