@@ -30,6 +30,7 @@ from proxy.tasks import Tasks, settle
 
 BOUND = 1.0
 _BOUND_IN_TRIPS = 5  # two beats, each behind a batch of other calls, and one to spare
+_TIMEOUT_IN_TRIPS = 3  # a call may wait behind another batch, and one to spare
 _BEAT_EVERY = 0.25
 _RETRY = 0.25
 _RETRY_UNSUPPORTED = 5.0
@@ -220,6 +221,9 @@ class Link:
         opened = await open_all(topology, dialer, [self.channel, self._presence + self.instance])
         self._patience, self._round_trip = dialer.patience, max(each.round_trip for each in opened)
         patience = (self._settings.redis_timeout, self._patience)
+        if self._settings.redis_timeout < _TIMEOUT_IN_TRIPS * self._round_trip:
+            wanted = f"{_TIMEOUT_IN_TRIPS * self._round_trip:.2f}s"
+            logs.warning_sometimes("redis_timeout is too short for the round trip to Redis", at_least=wanted)
         primaries = Primaries(topology, opened, patience, self.stall, self._fail)
         for primary in opened:
             session.spawn(self._guarded(partial(primary.listen, partial(self._hear, primaries, primary))))

@@ -21,6 +21,7 @@ from proxy.store.topology import SLOTS, Topology, announced
 from proxy.tasks import settle
 
 _OLDEST_VERSION = 7
+_VERSION_IN_SCRIPTS = b"return redis.REDIS_VERSION"  # which 7.0 brought. It tells where INFO is refused
 _MOST_DETOURS = 10
 _DETOUR_PAUSE = 0.01  # while a slot's keys lie on two nodes
 
@@ -53,11 +54,13 @@ class Primary:
         self.round_trip = min(trips)
 
     async def _identify(self) -> None:
-        [reply] = await exchange(self.slow, [(b"INFO",)])
+        reply, in_scripts = await exchange(self.slow, [(b"INFO",), (b"EVAL", _VERSION_IN_SCRIPTS, 0)])
         info = {} if isinstance(reply, ResponseError) else fields_of(reply)
         version = re.match(r"(\d+)[\d.]*", info.get("redis_version", ""))
         if version and int(version[1]) < _OLDEST_VERSION:
             raise UnsupportedServer(f"{self.address} is Redis {version[0]}, and 7.0 or later is needed")
+        if not version and in_scripts is None:
+            raise UnsupportedServer(f"{self.address} is a Redis before 7.0, and 7.0 or later is needed")
         if run := info.get("run_id"):
             # A restart changes the first, and a promotion the second.
             self.incarnation = f"{run}-{info.get('master_replid2', '')[:8]}".encode()

@@ -249,17 +249,26 @@ async def test_a_primary_that_may_have_been_replaced_unseen_is_left(start, serve
     await until(lambda: proxy.store.link.away)
 
 
-async def test_an_old_server_is_named_once_and_left_alone(start, origin, caplog, monkeypatch):
+async def test_a_timeout_that_is_too_short_for_the_distance_is_pointed_out(start, redis, wire, caplog):
+    logs._last_said.clear()
+    await start(redis=(await wire(redis.port, delay=0.02)).url, redis_timeout="50ms", connected=False)
+    await until(lambda: any("redis_timeout is too short" in each.message for each in caplog.records))
+
+
+@pytest.mark.parametrize(
+    ("info", "named"),
+    [(b"$21\r\nredis_version:6.2.6\r\n", "Redis 6.2.6"), (b"-NOPERM", "a Redis before 7.0")],
+    ids=["with INFO", "without"],
+)
+async def test_an_old_server_is_named_once_and_left_alone(start, origin, caplog, monkeypatch, info, named):
     async def redis_6(reader, writer):
-        parser, info = hiredis.Reader(), b"redis_version:6.2.6\r\nrun_id:1\r\n"
+        parser, replies = hiredis.Reader(), {b"INFO": info, b"EVAL": b"$-1"}
         with suppress(ConnectionError):
             while data := await reader.read(2**16):
                 parser.feed(data)
                 while command := parser.gets():
                     commands.append(command[0])
-                    writer.write(
-                        b"$%d\r\n%b\r\n" % (len(info), info) if command[0] == b"INFO" else b"+OK\r\n"
-                    )
+                    writer.write(replies.get(command[0], b"+OK") + b"\r\n")
         writer.close()
 
     commands = []
@@ -271,5 +280,5 @@ async def test_an_old_server_is_named_once_and_left_alone(start, origin, caplog,
         assert [(await proxy.get()).text for _ in range(2)] == ["1", "1"]
         await proxy.app.close()
     [said] = [record for record in caplog.records if record.levelno >= logging.WARNING]
-    assert "Redis 6.2.6" in said.fields["cause"]
+    assert named in said.fields["cause"]
     assert b"EVALSHA" not in commands
