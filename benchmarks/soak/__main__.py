@@ -91,14 +91,16 @@ async def main(args: argparse.Namespace) -> int:
             await asyncio.sleep(_REST)
             for instance in fleet.instances:
                 await instance.scrape()
+            recovered = sum(instance.life.readings[-1].redis_up for instance in fleet.instances)
+            levels = list(fleet.survivor.levels)
+            await faults.restart_everything()
             _check_logs(fleet, judge)
 
     judge.finish()
     _report(judge, faults, began, report)
-    recovered = sum(instance.life.readings[-1].redis_up for instance in fleet.instances)
     report.target("every instance has Redis at the end", str(recovered), recovered == len(fleet.instances))
     report.target(f"{urls:,} distinct URLs", f"{traffic.distinct:,}", traffic.distinct >= urls)
-    report_growth(fleet.survivor.levels, faults.redis_memory, report)
+    report_growth(levels, faults.redis_memory, report)
     report.finish(args.json)
     return 0 if all(target.met for target in report.targets) else 1
 

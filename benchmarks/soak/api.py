@@ -32,30 +32,40 @@ ROUTES = {
 # Their URLs are asked for once each, and get automatic routes.
 COLD_ROUTES = {"archive": Route(max_age=600), "pages": Route()}
 _EVERY_ROUTE = ROUTES | COLD_ROUTES
+SLOW_WRITE = 1.5  # seconds
 _SLOW_SHARE = 0.02
 _FAILING_SHARE = 0.3
+_CONFLICT_SHARE = 0.1  # of writes: another writer, past the proxy, has just changed the content
 
 
 class Read(NamedTuple):
-    target: str  # /route/group/key
+    target: str  # /route/group/key, perhaps with a query
     user: str = ""  # the value of the route's header
 
     @property
     def route(self) -> Route:
         return _EVERY_ROUTE[self.target.split("/")[1]]
 
+    @property
+    def path(self) -> str:
+        return self.target.partition("?")[0]
+
     def message(self) -> bytes:
         return request(self.target, f"{self.route.header}: {self.user}\r\n" if self.user else "")
 
     def subjects(self) -> dict[str, str]:
         """What each kind of purge would name to cover it."""
-        _, route, group, key = self.target.split("/")
-        return {
+        _, route, group, key = self.path.split("/")
+        subjects = {
             "url": self.target,
             "prefix": f"/{route}/{group}/",
             "route": template(route),
             "tag": f"ends-{key[-2:]}",
+            "group": f"starts-{key[:2]}",
         }
+        if self.route.max_age is None:  # a write to its path ends only a learned TTL
+            subjects["family"] = f"{self.path}?*"
+        return subjects
 
 
 def template(route: str) -> str:
@@ -72,12 +82,16 @@ class Api:
         self.bodies = array("q")  # and with what body
         self.failures: dict[str, list[float]] = {}
         self.last_writes: dict[str, int] = {}  # the serial of each target's
+        self.slow_writes: dict[bytes, float] = {}  # when each is answered, by its X-Slow-Write
         self._writes: Counter[str] = Counter()
         self._rng = rng
 
     def answer(self, question: Question) -> Answer:
         rng, now = self._rng, time.monotonic()
         delay = rng.uniform(0.01, 0.3) if rng.random() < _SLOW_SHARE else 0.0
+        if slow_write := question.headers.get(b"x-slow-write"):
+            self.slow_writes[slow_write] = now + SLOW_WRITE
+            return Answer(b"{}", delay=SLOW_WRITE)
         answer = self._read(question, now) if question.method == b"GET" else self._write(question, now)
         answer.delay, answer.chunked = delay, rng.random() < 0.2
         if self.fault is not None and rng.random() < _FAILING_SHARE:
@@ -96,17 +110,21 @@ class Api:
     def _write(self, question: Question, now: float) -> Answer:
         self._writes[question.target] += 1
         self.last_writes[question.target] = len(self.made)
-        return Answer(b"{}", self._record(Read(""), b"", now))
+        headers = self._record(Read(""), b"", now)
+        if group := question.headers.get(b"x-group"):
+            headers += f'Cache-Group-Invalidation: "{group.decode()}"\r\n'
+        return Answer(b"{}", headers, 409 if self._rng.random() < _CONFLICT_SHARE else 200)
 
     def _read(self, question: Question, now: float) -> Answer:
         target, route = question.target, Read(question.target).route
         user = question.headers.get(route.header.lower().encode(), b"").decode() if route.header else ""
         read, spread = Read(target, user), zlib.crc32(target.encode())
-        version = f"{self._writes[target]}.{int((now + spread) / route.period) if route.period else 0}"
+        version = f"{self._writes[read.path]}.{int((now + spread) / route.period) if route.period else 0}"
         size = 300_000 if spread % 499 == 0 and not target.startswith("/archive") else spread % 1500
         body = f'{{"target":"{target}","user":"{user}","version":"{version}","pad":"{"x" * size}"}}'.encode()
 
-        headers = self._record(read, body, now) + f"Surrogate-Key: {read.subjects()['tag']}\r\n"
+        headers, subjects = self._record(read, body, now), read.subjects()
+        headers += f'Surrogate-Key: {subjects["tag"]}\r\nCache-Groups: "{subjects["group"]}"\r\n'
         if route.max_age is not None:
             headers += f"Cache-Control: max-age={route.max_age}\r\n"
         if route.etag:

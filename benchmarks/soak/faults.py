@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import redis
 
-from benchmarks.soak.api import Api
-from benchmarks.soak.fleet import Fleet
-from benchmarks.soak.judge import Judge
+from benchmarks.soak.api import Api, Read
+from benchmarks.soak.fleet import Fleet, Instance
+from benchmarks.soak.judge import BOUND, Judge
 from benchmarks.soak.traffic import Traffic
 from benchmarks.support.command import together
 from benchmarks.support.redis_server import RedisServer
@@ -50,6 +50,27 @@ class Faults:
             self._watch_redis(),
         )
 
+    async def restart_everything(self) -> None:
+        """Once the traffic is over. No instance is left to remember the purges that the snapshots lack."""
+        fleet, start = self._fleet, time.monotonic()
+        reads, primaries = [Read(f"/items/last/{n}") for n in range(30)], fleet.redis.with_role("master")
+        for read in reads:
+            await self._traffic.read(fleet.survivor, read)
+        for node in primaries:
+            await asyncio.to_thread(node.call, "SAVE")
+        for read in reads:
+            await self._traffic.purge(fleet.survivor, read, "url")
+        await together(*map(self._stop, fleet.instances))
+        await self._restart(primaries[-1], 0)
+        for instance in fleet.instances:
+            await instance.start()
+        await asyncio.sleep(2 * BOUND)
+        for instance in fleet.instances:
+            await instance.scrape()
+            await together(*(self._traffic.read(instance, read) for read in reads))
+            await instance.scrape()
+        self.events.append(Event(start, time.monotonic(), "restart of everything", None))
+
     async def _sequence(self, faults: Sequence[Fault], mean_gap: float, rng: random.Random) -> None:
         while True:
             for fault in rng.sample(faults, len(faults)):
@@ -79,13 +100,16 @@ class Faults:
     async def terminate(self, rng: random.Random) -> str:
         """Requests under way get no excuse."""
         instance = rng.choice(self._fleet.mortals)
+        await self._stop(instance)
+        await instance.start()
+        return instance.bestby.name
+
+    async def _stop(self, instance: Instance) -> None:
         instance.serving = False
         await asyncio.sleep(0.005)  # for connections that are being opened
         instance.bestby.process.signal(signal.SIGTERM)
         if code := await instance.bestby.process.exited(30):
             self._judge.violation("unclean exit", f"{instance.life.name} ended with {code} on SIGTERM")
-        await instance.start()
-        return instance.bestby.name
 
     async def freeze(self, rng: random.Random) -> str:
         """Ends with requests waiting for URLs that were purged while the instance could not hear."""
@@ -103,8 +127,12 @@ class Faults:
         return instance.bestby.name
 
     async def reload(self, rng: random.Random) -> str:
+        """Until the next reload one route is bypassed, and its writes must count all the same."""
         instance = rng.choice(self._fleet.instances)
-        instance.bestby.configure({**instance.settings, "budget": rng.choice(("2%", "5%", "10%"))})
+        routes, budget = instance.settings["routes"], rng.choice(("2%", "5%", "10%"))
+        bypassed = rng.choice(routes)
+        routes = [route | {"mode": "bypass"} if route is bypassed else route for route in routes]
+        instance.bestby.configure(instance.settings | {"budget": budget, "routes": routes})
         instance.bestby.process.signal(signal.SIGHUP)
         return instance.bestby.name
 

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from benchmarks.soak.api import ROUTES, template
 from benchmarks.soak.judge import OFFLINE_TTL
@@ -31,7 +31,7 @@ class Level(NamedTuple):
 
 
 class Instance:
-    def __init__(self, bestby: Bestby, settings: dict[str, object], lives: list[Life]) -> None:
+    def __init__(self, bestby: Bestby, settings: dict[str, Any], lives: list[Life]) -> None:
         self.bestby, self.settings = bestby, settings
         self.client = Client(bestby.port)
         self.serving = False  # whether a load balancer would send it requests
@@ -67,7 +67,7 @@ class Instance:
                     await self.scrape()
 
 
-def _settings(redis: Servers, name: str, sabotage: bool) -> dict[str, object]:
+def _settings(redis: Servers, name: str, sabotage: bool) -> dict[str, Any]:
     credentials = {"me": "share" if sabotage else "partition"}
     routes = [{"path": template(each), "credentials": credentials.get(each, "bypass")} for each in ROUTES]
     settings = {

@@ -6,7 +6,7 @@
 - Meanwhile, or if that instance is killed first, the others notice within NOTICE and go by OFFLINE_TTL.
   That takes an instance which is known as a writer, and holds for a write that it never answered too.
 - An instance without Redis serves a copy for at most OFFLINE_TTL after it was fetched.
-- Expired content is served only when the upstream fails, and says so.
+- Expired content is served only when the upstream fails, and says so. A soft purge only expires.
 - An error is excused only by a killed or frozen instance, or by the upstream failing on that URL.
 
 Whether an instance had Redis is known only from its next scrape, so such cases wait for `finish`.
@@ -35,6 +35,7 @@ class Purge(NamedTuple):
     serial: int  # answers below this are older than it
     done: float
     shared: bool
+    soft: bool = False
 
 
 @dataclass(slots=True)
@@ -56,7 +57,8 @@ class Judge:
         self._undecided: list[tuple[Exchange, float, list[Purge]]] = []
 
     def purged(self, purge: Purge) -> None:
-        self.counts[f"{purge.kind} purges" + ("" if purge.shared else ", not shared at once")] += 1
+        kind = "soft" if purge.soft else purge.kind
+        self.counts[f"{kind} purges" + ("" if purge.shared else ", not shared at once")] += 1
         if purge.shared:
             purge.life.first_shared = min(purge.life.first_shared, purge.done)
         self._purges.setdefault(purge.subject, []).append(purge)
@@ -82,7 +84,7 @@ class Judge:
         else:
             self._flag("client error", exchange)
 
-    def _arrival(self, answered: float) -> float:
+    def arrival(self, answered: float) -> float:
         """The latest that an answer reached the instance that fetched it, which may have been frozen."""
         freezes = (freeze for life in self._lives for freeze in life.freezes)
         thaws = [ended for began, ended in freezes if began - _TRANSIT <= answered <= ended]
@@ -92,7 +94,7 @@ class Judge:
         times = self._api.failures.get(exchange.read.target, ())
         # A failure is noted at the time it is to be sent, which a timer may beat by a moment.
         past = [at for at in times if at <= exchange.received + 0.01]
-        return bool(past) and self._arrival(max(past)) >= exchange.sent
+        return bool(past) and self.arrival(max(past)) >= exchange.sent
 
     def check(self, exchange: Exchange) -> None:
         api, response = self._api, exchange.response
@@ -121,6 +123,8 @@ class Judge:
             self._flag("older than its max-age", exchange, f"{exchange.sent - made:.3f} s old")
 
         purges = self._purges_since(exchange, serial)
+        if _stands_in(response):
+            purges = [purge for purge in purges if not purge.soft]
         if own := [purge for purge in purges if purge.life is life]:
             self._flag("older than this instance's own purge", exchange, self._story(made, own[0]))
         elif purges or (exchange.sent - made > OFFLINE_TTL and not life.readings[-1].redis_up):
@@ -148,7 +152,7 @@ class Judge:
             assert isinstance(exchange.response, Response)
             had_redis = exchange.life.had_redis(exchange.sent, exchange.received)
             overdue = [purge for purge in purges if _shared_at(purge) + BOUND < exchange.sent]
-            outlived = exchange.sent > self._arrival(made) + OFFLINE_TTL and not _stands_in(exchange.response)
+            outlived = exchange.sent > self.arrival(made) + OFFLINE_TTL and not _stands_in(exchange.response)
             missed = [purge for purge in purges if _noticed_at(purge) < exchange.sent]
             if overdue and (had_redis or outlived):
                 self._flag("older than a purge, past the bound", exchange, self._story(made, overdue[0]))

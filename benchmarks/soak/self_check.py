@@ -11,6 +11,7 @@ from benchmarks.support.command import Failure
 from benchmarks.support.origin import Question
 
 _ITEM = Read("/items/1/10")
+_PAGE = Read("/quotes/1/10?page=2")
 _ALICE = Read("/me/1/10", "alice")
 _LATE = "older than a purge, past the bound"
 
@@ -28,6 +29,7 @@ class Case:
     purge: str | None = None  # its kind; it completes 1 s after the fetch
     purged_here: bool = False
     shared: bool = True
+    soft: bool = False
     taker_lost: bool = False  # it was known as a writer, and is never heard of again
 
 
@@ -46,6 +48,8 @@ CASES = [
     Case("older than a silent instance's purge", purge="url", age=7, shared=False, taker_lost=True),
     Case("older than offline_ttl", age=7, has_redis=False),
     *(Case(_LATE, purge=kind) for kind in _ITEM.subjects()),
+    Case(_LATE, _PAGE, purge="family"),
+    Case(_LATE, purge="tag", soft=True),
     Case(_LATE, purge="url", shared=False),
     Case(_LATE, purge="url", age=7, has_redis=False),
 ]
@@ -67,7 +71,7 @@ def _verdicts(case: Case) -> list[str]:
     judge = Judge(api, [here, there], made)
     if case.purge is not None:
         subject, taker = case.fetched.subjects()[case.purge], here if case.purged_here else there
-        judge.purged(Purge(case.purge, subject, taker, 1, made + 1, case.shared))
+        judge.purged(Purge(case.purge, subject, taker, 1, made + 1, case.shared, case.soft))
     judge.check(Exchange(here, case.asked or case.fetched, made + case.age, made + case.age, response))
     judge.finish()
     return list(judge.violations)

@@ -5,8 +5,9 @@ import random
 import time
 from collections import deque
 from collections.abc import Awaitable
+from contextlib import suppress
 
-from benchmarks.soak.api import ROUTES, Api, Read
+from benchmarks.soak.api import ROUTES, SLOW_WRITE, Api, Read
 from benchmarks.soak.fleet import Fleet, Instance
 from benchmarks.soak.judge import Exchange, Judge, Purge
 from benchmarks.support.client import Response, request
@@ -18,7 +19,9 @@ _COLD_SHARE = 0.6
 _PURGED_SHARE = 0.1  # of all reads: those that go back to something just purged
 _HOT_KEYS = 300  # on each route
 _USERS = 5
-_CHANGES = {"write": 15, "url": 8, "prefix": 1, "tag": 1, "route": 0.1}  # a second
+_CHANGES = {"write": 15, "url": 8, "prefix": 1, "tag": 1, "group": 0.5, "route": 0.1}  # a second
+_SOFT_SHARE = 0.2  # of purges
+_GROUP_SHARE = 0.05  # of writes: those whose answer invalidates a cache group
 _LETTERS = str.maketrans("0123456789", "ghijklmnop")
 
 
@@ -50,16 +53,16 @@ class Traffic:
 
         readers = [self._reader(each, began, rate) for each in self._fleet.instances for _ in range(WORKERS)]
         changers = [self._changer(each) for each in self._fleet.instances for _ in range(2)]
-        await together(timer(), *readers, *changers)
+        await together(timer(), *readers, *changers, *map(self._impatient_writer, self._fleet.instances))
 
     async def revisit(self, instance: Instance) -> None:
         """Asks for what was purged lately, all at once."""
-        await together(*(self._read(instance, read) for read in list(self._purged)[::4]))
+        await together(*(self.read(instance, read) for read in list(self._purged)[::4]))
 
     def _hot(self) -> Read:
         route, key = self._rng.choice(self._routes), self._zipf.draw()
         user = f"user-{self._rng.randrange(_USERS)}" if ROUTES[route].header else ""
-        return Read(f"/{route}/{key % 10}/{key}", user)
+        return Read(f"/{route}/{key % 10}/{key}" + self._rng.choice(("", "", "?page=2")), user)
 
     def _cold(self) -> Read:
         number = self._sent
@@ -75,14 +78,14 @@ class Traffic:
             self._sent += 1
             draw = self._rng.random()
             if draw < _COLD_SHARE:
-                answered = await self._read(instance, self._cold())
+                answered = await self.read(instance, self._cold())
                 self.distinct += answered
             elif draw < _COLD_SHARE + _PURGED_SHARE:
-                await self._read(instance, self._rng.choice(self._purged))
+                await self.read(instance, self._rng.choice(self._purged))
             else:
-                await self._read(instance, self._hot())
+                await self.read(instance, self._hot())
 
-    async def _read(self, instance: Instance, read: Read) -> bool:
+    async def read(self, instance: Instance, read: Read) -> bool:
         life, sent = instance.life, time.monotonic()
         response = await _outcome(instance.client.send(read.message()))
         self._judge.check(Exchange(life, read, sent, time.monotonic(), response))
@@ -95,31 +98,63 @@ class Traffic:
             if instance.serving:
                 [kind] = self._rng.choices(list(_CHANGES), list(_CHANGES.values()))
                 read = self._hot()
-                await (self._write(instance, read) if kind == "write" else self._purge(instance, read, kind))
+                if kind == "write":
+                    await self._write(instance, read)
+                else:
+                    await self.purge(instance, read, kind, soft=self._rng.random() < _SOFT_SHARE)
                 self._purged.append(read)
                 if instance.serving:
-                    await self._read(instance, read)
+                    await self.read(instance, read)
 
     async def _write(self, instance: Instance, read: Read) -> None:
         life, sent = instance.life, time.monotonic()
-        response = await _outcome(instance.client.send(request(read.target, "", "PUT", b"{}")))
+        group = read.subjects()["group"] if self._rng.random() < _GROUP_SHARE else None
+        message = request(read.path, f"X-Group: {group}\r\n" if group else "", "PUT", b"{}")
+        response = await _outcome(instance.client.send(message))
         done = time.monotonic()
-        if isinstance(response, Response) and response.status == 200:
+        if isinstance(response, Response) and response.status in (200, 409):
             shared = "detail=invalidation-pending" not in response.cache_status
-            serial = int(response.headers[b"x-serial"])
-            self._judge.purged(Purge("write", read.target, life, serial, done, shared))
+            write = Purge("write", read.path, life, int(response.headers[b"x-serial"]), done, shared)
+            self._written(write)
+            if group:
+                self._judge.purged(write._replace(kind="written group", subject=group))
         else:
-            self._judge.failed(Exchange(life, read, sent, done, response))
-            serial = self._api.last_writes.get(read.target)
+            self._judge.failed(Exchange(life, Read(read.path), sent, done, response))
+            serial = self._api.last_writes.get(read.path)
             if life.killed <= done and serial is not None and self._api.made[serial] >= sent:
-                self._judge.purged(Purge("unanswered write", read.target, life, serial, done, False))
+                self._written(Purge("unanswered write", read.path, life, serial, done, False))
 
-    async def _purge(self, instance: Instance, read: Read, kind: str) -> None:
+    def _written(self, write: Purge) -> None:
+        self._judge.purged(write)
+        if family := Read(write.subject).subjects().get("family"):
+            self._judge.purged(write._replace(kind="family", subject=family))
+
+    async def _impatient_writer(self, instance: Instance) -> None:
+        """Hangs up on slow writes, and reads the old content again before the upstream carries them out."""
+        while not self.over:
+            await asyncio.sleep(self._rng.uniform(0.1, 1))
+            if not instance.serving:
+                continue
+            life, read, name = instance.life, self._hot(), f"{self._rng.getrandbits(64):x}"
+            ends = time.monotonic() + SLOW_WRITE
+            with suppress(OSError):  # which a timeout is too
+                async with asyncio.timeout(SLOW_WRITE / 5):
+                    await instance.client.send(request(read.path, f"X-Slow-Write: {name}\r\n", "PUT", b"{}"))
+            self._purged.append(read)
+            await asyncio.sleep(ends - time.monotonic())
+            serial = len(self._api.made)
+            if (answered := self._api.slow_writes.pop(name.encode(), None)) is not None:
+                while time.monotonic() < self._judge.arrival(answered):
+                    await asyncio.sleep(0.1)
+                self._written(Purge("abandoned write", read.path, life, serial, time.monotonic(), False))
+                self._purged.append(read)
+
+    async def purge(self, instance: Instance, read: Read, kind: str, soft: bool = False) -> None:
         life, sent, serial = instance.life, time.monotonic(), len(self._api.made)
         subject = read.subjects()[kind]
-        response = await _outcome(instance.bestby.purge(kind, subject))
+        response = await _outcome(instance.bestby.purge(kind, subject, soft))
         done = time.monotonic()
         if isinstance(response, Response) and response.status in (200, 503):
-            self._judge.purged(Purge(kind, subject, life, serial, done, response.status == 200))
+            self._judge.purged(Purge(kind, subject, life, serial, done, response.status == 200, soft))
         else:
             self._judge.failed(Exchange(life, Read(f"/purge {subject}"), sent, done, response), False)

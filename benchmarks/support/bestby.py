@@ -62,8 +62,8 @@ class Bestby:
         except OSError as error:
             raise self.process.failure(f"gave no metrics ({error})") from None
 
-    async def purge(self, kind: str, subject: str) -> Response:
-        body = json.dumps({kind: subject}).encode()
+    async def purge(self, kind: str, subject: str, soft: bool = False) -> Response:
+        body = json.dumps({kind: subject, "soft": soft}).encode()
         return await send_once(
             self.admin_port, request("/purge", "Content-Type: application/json\r\n", "POST", body)
         )
