@@ -16,7 +16,15 @@ from benchmarks.support.zipf import Zipf
 _CAPACITY, _KEYS, _EXPONENT, _RATE = 4 * MIB, 10**6, 1.2, 800
 _TOLERANCE = 0.25
 _ROWS = 9
-_CASES = {"learned TTLs": "", "max-age=3600": "Cache-Control: max-age=3600\r\n"}
+_HIGHEST = 2.0
+_HOUR = "Cache-Control: max-age=3600\r\n"
+_CASES = {  # the upstream's lifetime, and how many keys another application has in the database
+    "learned TTLs": ("", 0),
+    "max-age=3600": (_HOUR, 0),
+    "among 300,000 other keys": (_HOUR, 300_000),
+}
+_FILL = "for n = ARGV[1], ARGV[2] - 1 do redis.call('SET', 'other:' .. n, '') end"
+_FILL_STEP = 5000  # so that Redis never keeps bestby waiting
 
 
 @dataclass(frozen=True)
@@ -27,12 +35,14 @@ class Sample:
     lease: float
 
 
-async def _measure(lifetime: str, seconds: float, seed: int) -> list[Sample]:
+async def _measure(lifetime: str, other_keys: int, seconds: float, seed: int) -> list[Sample]:
     def answer(question: Question) -> Answer:
         return Answer(body_of(question.target, padding=KIB), lifetime)
 
     zipf, samples = Zipf(_KEYS, _EXPONENT, random.Random(f"{seed} keys")), []
     async with new_stage(answer, {"redis_capacity": _CAPACITY}) as stage:
+        for first in range(0, other_keys, _FILL_STEP):
+            await asyncio.to_thread(stage.redis.call, "EVAL", _FILL, 0, first, first + _FILL_STEP)
         began, empty = time.monotonic(), stage.redis.used_memory()
 
         async def watch() -> None:
@@ -49,7 +59,7 @@ async def _measure(lifetime: str, seconds: float, seed: int) -> list[Sample]:
 
 async def run(name: str, options: Options, report: Report) -> None:
     seconds = options.seconds or 90
-    runs = await together(*(_measure(lifetime, seconds, options.seed) for lifetime in _CASES.values()))
+    runs = await together(*(_measure(*case, seconds, options.seed) for case in _CASES.values()))
     report.figures[name] = results = dict(zip(_CASES, runs, strict=True))
 
     for case, samples in results.items():
@@ -72,3 +82,6 @@ async def run(name: str, options: Options, report: Report) -> None:
         settled = mean(each.growth for each in samples[2 * len(samples) // 3 :]) / _CAPACITY
         target = f"{name}, {case}: the last third within {_TOLERANCE:.0%} of the capacity"
         report.target(target, f"{settled:.2f}", abs(settled - 1) <= _TOLERANCE)
+        report.target(
+            f"{name}, {case}: under {_HIGHEST:g} times the capacity", f"{peak:.2f}", peak < _HIGHEST
+        )
