@@ -3,4 +3,4 @@
 Each target has `SEEDS`, `TOKENS` for the mutator, and `check(data)`, which raises on a finding.
 """
 
-TARGETS = ("responses", "aliases", "entries")
+TARGETS = ("requests", "responses", "aliases", "entries")

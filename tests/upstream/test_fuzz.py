@@ -21,4 +21,6 @@ def test_the_seeds_pass(name):
 def test_a_short_seeded_run_finds_nothing():
     if importlib.util.find_spec("atheris") is None:
         missing("atheris")
-    assert output(sys.executable, "-m", "fuzz", "--seconds", "3", "--seed", "1").count("nothing found") == 3
+    assert output(sys.executable, "-m", "fuzz", "--seconds", "3", "--seed", "1").count(
+        "nothing found"
+    ) == len(TARGETS)
