@@ -51,8 +51,11 @@ async def test_a_head_that_is_too_large(proxy, origin, data):
         b"POST / HTTP/1.1\r\nHost: x\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab",
         b"POST / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n",
         b"POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
+        b"POST / HTTP/1.1\r\nHost: x\r\nContent-Length: %b1\r\n\r\na" % (b"0" * 5000),
+        b"head / HTTP/1.1\r\nHost: x\r\n\r\n",
+        b"GET / HTTP/1.0\n\n",
     ],
-    ids=range(10),
+    ids=range(13),
 )
 async def test_a_malformed_request_gets_400_and_the_end_of_its_connection(proxy, origin, data):
     client = await proxy.connect()
@@ -61,11 +64,16 @@ async def test_a_malformed_request_gets_400_and_the_end_of_its_connection(proxy,
     assert (got.status, got.note, await client.rest(), origin.calls) == (400, "detail=bad-request", b"", 0)
 
 
-async def test_a_malformed_chunk_in_an_upload_is_noticed_at_once(proxy, origin):
+@pytest.mark.parametrize(
+    "rest",
+    [b"zz\r\n", b"1\na", b"1;a\rb\r\n", b"1\r\nab\r\n", b"0\r\nGET / HTTP/1.1\r\n", b"1;" + b"a" * 20_000],
+    ids=range(6),
+)
+async def test_a_malformed_chunk_in_an_upload_is_noticed_at_once(proxy, origin, rest):
     client = await proxy.connect()
     client.send(b"PUT / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n")
     await until(lambda: origin.connections)
-    client.send(b"zz\r\n")
+    client.send(rest)
     assert ((await client.response()).status, origin.calls) == (400, 0)
 
 

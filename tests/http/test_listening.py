@@ -15,6 +15,7 @@ from proxy.server.body import Body
 from proxy.server.head import CHUNKED
 from tests.support.client import Client, once, request_bytes
 from tests.support.origin import answer, chunk
+from tests.support.proxies import until
 from tests.support.redis_server import free_port
 
 
@@ -44,7 +45,7 @@ def test_a_chunked_body_ends_at_the_same_byte_however_it_is_cut():
     rng = random.Random(0)
     for _ in range(500):
         parts = [bytes(rng.choices(b"\r\n0a", k=rng.randint(1, 12))) for _ in range(rng.randrange(4))]
-        coded = b"".join(map(chunk, parts)) + rng.choice([b"0\r\n\r\n", b"0;a=b\r\nTrailer: x\r\n\r\n"])
+        coded = b"".join(map(chunk, parts)) + rng.choice([b"0\r\n\r\n", b"0 ; a=b\r\nTrailer: x\r\n\r\n"])
         data, body, used = coded + b"\r\nGET / HTTP/1.1\r\n\r\n", Body(CHUNKED), 0
         while not body.complete:
             used += body.feed(data[used : used + rng.choice([1, 2, 3, 50])])
@@ -105,3 +106,15 @@ async def test_with_few_file_descriptors_health_answers_and_clients_are_told(ori
             client.close()
         process.kill()
         await process.wait()
+
+
+@pytest.mark.parametrize("method", ["BAN", "LIST", "VERSION-CONTROL", "DESCRIBE"])
+async def test_any_method_is_forwarded_however_its_head_is_split(start, origin, method):
+    proxy, data = await start(), request_bytes(method, "/", body="x")
+    client = await proxy.connect()
+    for at in range(1, len(method) + 4):
+        client.send(data[:at])
+        await until(lambda: any(each.unread for each in proxy.app.listener.connections))
+        client.send(data[at:])
+        assert (await client.response()).status == 200
+    assert {(seen.method, seen.body) for seen in origin.seen} == {(method, b"x")}

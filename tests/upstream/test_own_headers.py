@@ -60,3 +60,21 @@ async def test_trace_goes_without_them(start, origin):
     await proxy.request("TRACE", "/")
     await proxy.request("POST", "/", x_http_method_override="trace")
     assert [seen.headers["x-key"] for seen in origin.seen] == [None, None]
+
+
+async def test_one_key_is_not_served_what_another_fetched(start, origin, redis, settings_of):
+    def values(key, agent="a", **more):
+        own = {"X-Key": key, "User-Agent": agent}
+        return {"upstream_headers": own, "redis": redis.url, "redis_timeout": "5s"} | more
+
+    origin.counts(cache_control="max-age=60")
+    first, same, other = [await start(**each) for each in (values("a"), values("a", "b"), values("b"))]
+    assert (await first.get()).text == "1"
+    await first.settled()
+    assert [(await proxy.get()).text for proxy in (same, other, first)] == ["1", "2", "1"]
+    assert first.app.reload(lambda: settings_of(**values("c")))
+    assert (await first.get()).text == "3"
+
+    for key in ("d", "e"):  # the operator says that these are one account
+        assert first.app.reload(lambda key=key: settings_of(**values(key, harmless_headers=["X-Key"])))
+        assert (await first.get()).text == "4"

@@ -197,3 +197,11 @@ async def test_curl_logs_in_by_ntlm(proxy, origin):
         output, tool("curl"), "-s", "--noproxy", "*", "--ntlm", "-u", "u:p", url, url
     )
     assert (said, (await proxy.get("/me")).text) == ("user;user;", "anonymous;")
+
+
+async def test_connections_that_writes_pass_over_do_not_pile_up(start, origin, monkeypatch):
+    monkeypatch.setattr("proxy.upstream.client._IDLE_SECONDS_ONCE_ONLY", -1)
+    proxy = await start(max_upstream_requests=3)
+    for _ in range(10):
+        assert (await proxy.request("POST", "/", body="x")).status == 200
+    await until(lambda: [seen.writer.is_closing() for seen in origin.seen] == [True] * 7 + [False] * 3)
