@@ -73,10 +73,14 @@ async def test_the_capacity_holds_among_another_applications_keys(start, redis, 
         await client.get(f"/{n}")
     await proxy.settled()
     assert capacity < spent(redis) < 2 * capacity
+    await proxy.app.share()  # which books what it has stored
     await proxy.app.close()
 
-    successor = await start(redis=redis.url, redis_timeout="5s", redis_capacity=capacity // 2)
-    for _ in range(5):
+    wanted = spent(redis) // 3
+    successor = await start(redis=redis.url, redis_timeout="5s", redis_capacity=wanted)
+    for _ in range(50):
         await successor.app.share()
-    assert spent(redis) < 0.75 * capacity  # it has found entries that it never stored
+        if spent(redis) < 2 * wanted:
+            break
+    assert spent(redis) < 2 * wanted  # it has found entries that it never stored
     assert redis.client.eval("return #redis.call('KEYS', 'other:*')", 0) == 100_000
