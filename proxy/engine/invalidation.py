@@ -10,7 +10,7 @@ from proxy.metrics import ProcessStats
 from proxy.rules.credentials import credentials_of
 from proxy.rules.fields import Fields
 from proxy.rules.groups import group_names
-from proxy.rules.invalidation import ANY, PathPattern, WriteResult, family, named_paths, stem, write_result
+from proxy.rules.invalidation import WriteResult, family, may_have_made, named_paths, write_result
 from proxy.rules.paths import referenced_target
 from proxy.rules.request import Request, RoutedUrl
 from proxy.store.scope_log import Reach
@@ -18,6 +18,7 @@ from proxy.store.scopes import credential_scope, group_scope, path_scope
 from proxy.store.store import Store
 
 _MOST_UNSETTLED = 2000  # URLs and scopes
+_LEARNED = Reach.LEARNED.value
 
 
 @dataclass(slots=True)
@@ -53,16 +54,17 @@ class Invalidation:
 
     def of_write(self, request: Request, status: int, fields: Fields) -> "asyncio.Future[bool] | None":
         result = write_result(request.method, status)
-        if result is WriteResult.UNKNOWN:
-            return self.of_unanswered_write(request)
-        affected = _Affected(set(), set())
-        if result is not WriteResult.REFUSED:
+        if result is WriteResult.CHANGED:
             located = self._located(request, fields) if status < 400 else []
             affected = _affected_by(request, located)
-            if result is WriteResult.SUSPECT:
-                affected.resources.clear()
-            elif status in (201, 202) and not located:  # only its body says what it has made
-                affected.scopes.add(Reach.NONE + path_scope(PathPattern((*stem(request.target), ANY))))
+            if not located and (made := may_have_made(request.method, request.target, status)):
+                affected.scopes.add(Reach.ABSENT + path_scope(made))
+        elif result is WriteResult.UNKNOWN:
+            return self.of_unanswered_write(request)
+        elif result is WriteResult.SUSPECT:
+            affected = _Affected(set(), _affected_by(request, []).scopes)
+        else:
+            affected = _Affected(set(), set())
         if groups := fields.get(b"cache-group-invalidation"):
             affected.scopes.update(Reach.ALL + group_scope(name) for name in group_names(groups))
         if not (affected.resources or affected.scopes):
@@ -122,13 +124,16 @@ class Invalidation:
 
 def _affected_by(request: Request, located: list[RoutedUrl]) -> _Affected:
     """Whatever the routes' modes are: they may differ on another instance, or after a reload."""
-    route = request.url.route
+    route, affected = request.url.route, _Affected({request.url.resource}, set())
     around = family(request.method, request.target, route)
-    for url in located if around else ():
-        around += family("POST", url.target, url.route)
-    scopes = {Reach.LEARNED + path_scope(pattern) for pattern in around}
-    scopes.update(Reach.ALL + path_scope(pattern) for pattern in named_paths(request.target, route))
-    return _Affected({request.url.resource, *(url.resource for url in located)}, scopes)
+    for url in located:
+        affected.resources.add(url.resource)
+        around += family("POST", url.target, url.route) if around else ()
+    for pattern in around:
+        affected.scopes.add(_LEARNED + path_scope(pattern))
+    for pattern in named_paths(request.target, route):
+        affected.scopes.add(Reach.ALL + path_scope(pattern))
+    return affected
 
 
 def _extend(unsettled: dict[bytes, float], subjects: set[bytes], until: float) -> None:

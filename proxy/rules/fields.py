@@ -44,11 +44,14 @@ def end_to_end(headers: Headers, fields: Fields) -> tuple[Headers, Fields]:
     if (listed := fields.get(b"connection", b"close").lower()) not in (b"keep-alive", b"close"):
         # Content-Length frames the message that is passed on, so no peer may talk it away.
         names = names.union(members(listed)) - {b"content-length"}
-    return without(headers, names), {name: value for name, value in fields.items() if name not in names}
+    kept = fields.copy()
+    for name in names.intersection(fields):
+        del kept[name]
+    return without(headers, names), kept
 
 
 def serialise(headers: Iterable[tuple[bytes, bytes]]) -> bytes:
-    return b"".join([b"%b: %b\r\n" % line for line in headers])
+    return b"\r\n".join([*map(b": ".join, headers), b""])
 
 
 def parse(block: bytes) -> list[tuple[bytes, bytes]]:

@@ -79,6 +79,15 @@ def family(method: str, target: str, route: Route) -> list[PathPattern]:
     return patterns
 
 
+def may_have_made(method: str, target: str, status: int) -> PathPattern | None:
+    """Where a write's new item lies, if only its body says which it is. Many frameworks answer it with 200."""
+    if status not in (201, 202) and not (status == 200 and method == "POST"):
+        return None
+    path = stem(target)
+    # What lies below an id is in its family.
+    return None if status == 200 and path and looks_like_id(path[-1]) else PathPattern((*path, ANY))
+
+
 def named_paths(target: str, route: Route) -> list[PathPattern]:
     """The route's `invalidates`, with what the written path gives for their `{names}`."""
     if not route.settings.invalidates:

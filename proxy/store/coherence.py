@@ -94,6 +94,10 @@ class Coherence:
         self._reviews_since = 0  # the version before which more than the scope log has changed
         self._bans, self._soft_bans, self._scope_log = Bans(), Bans(), ScopeLog()
         self._now = clock.now
+        # These took effect here before they were sent.
+        self._own_purges = tuple(
+            Event(kind, link.instance).pack() for kind in (Kind.INVALIDATED, Kind.SCOPES)
+        )
         self._memory, self._link, self._offline_ttl, self._stats = memory, link, offline_ttl, stats
 
     # Entries.
@@ -108,7 +112,7 @@ class Coherence:
             elif self._soft_bans.cover(cached.stamp, request.url, tags):
                 cached.expire(self._now())
         scopes = self._scopes(request, entry.head)
-        if self._scope_log.voids(scopes, cached.checked, entry.terms.learned):
+        if self._scope_log.voids(scopes, cached.checked, entry):
             cached.purge()
         cached.reviewed(
             self._bans.stamp, scopes, _ttl_today(entry, request.settings), self.trusted_until(cached)
@@ -118,9 +122,7 @@ class Coherence:
     def review_quickly(self, cached: CachedEntry) -> bool:
         """As `review`, without the request. That does if only writes have happened, and not to this entry."""
         log = self._scope_log
-        if cached.version < self._reviews_since or log.voids(
-            cached.scopes, cached.checked, cached.entry.terms.learned
-        ):
+        if cached.version < self._reviews_since or log.voids(cached.scopes, cached.checked, cached.entry):
             return False
         cached.up_to_date(self.version, log.latest)
         return True
@@ -173,8 +175,8 @@ class Coherence:
         if log.latest < watch.since:
             return False
         if entry is None:
-            return log.latest_group >= watch.since or log.voids(self._scopes(request, b""), watch.since, True)
-        return log.voids(self._scopes(request, entry.head), watch.since, entry.terms.learned)
+            return log.latest_group >= watch.since or log.voids(self._scopes(request, b""), watch.since, None)
+        return log.voids(self._scopes(request, entry.head), watch.since, entry)
 
     # Purges, from here or from elsewhere.
 
@@ -212,18 +214,18 @@ class Coherence:
     # What else the link reports.
 
     def on_event(self, message: bytes) -> None:
+        if message.startswith(self._own_purges):
+            return
         event = Event.unpack(message)
-        foreign = event.sender != self._link.instance
         if event.kind == Kind.BANNED:
             self._link.hurry()  # the heartbeat reads the log
         elif event.kind == Kind.SCOPES:
-            if foreign:
-                starts = range(HEADER_SIZE, len(message), ITEM_SIZE)
-                self.invalidate_scopes(message[at : at + ITEM_SIZE] for at in starts)
-        elif event.kind != Kind.INVALIDATED:
-            self._on_fetch_ended(event, foreign)
-        elif foreign:
+            starts = range(HEADER_SIZE, len(message), ITEM_SIZE)
+            self.invalidate_scopes(message[at : at + ITEM_SIZE] for at in starts)
+        elif event.kind == Kind.INVALIDATED:
             self.invalidate(event.resource)
+        else:
+            self._on_fetch_ended(event, foreign=event.sender != self._link.instance)
 
     def on_relayed(self, message: bytes) -> None:
         """A Cluster's repeat of a message, unless its URL has just moved to the node that sent it."""

@@ -2,30 +2,21 @@
 
 import asyncio
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from proxy import logs
 from proxy.clock import Clock
 from proxy.metrics import ProcessStats
-from proxy.store.bans import EVERYTHING, MOST_BANS, for_every_release
+from proxy.store.bans import MOST_BANS, for_every_release
 from proxy.store.coherence import Coherence
 from proxy.store.events import Event, Kind
-from proxy.store.journal import Journal, Purge, Subject
+from proxy.store.journal import Batch, Journal
 from proxy.store.link import Link
 from proxy.store.lua import purges as scripts
 from proxy.store.scope_log import MOST_SCOPES
 from proxy.store.shared import SharedTier
-from proxy.tasks import settle
-
-
-def _arrived(replies: int | list[int | None] | None) -> bool:
-    return None not in (replies if isinstance(replies, list) else [replies])
-
-
-def _count(purges: Collection[Purge]) -> int:
-    """As an operator would: the scopes of a write are part of that write."""
-    return sum(purge.kind is not Subject.SCOPE for purge in purges) or min(1, len(purges))
+from proxy.tasks import Tasks, settle
 
 
 class Purges:
@@ -34,15 +25,18 @@ class Purges:
     ) -> None:
         self._coherence, self._link, self._shared = coherence, link, shared
         self._clock, self._stats = clock, stats
-        self._journal = Journal()
+        self._journal, self._tasks = Journal(), Tasks()
+        self._batch = Batch()  # yet to be sent
+        self._results: list[asyncio.Future[bool]] = []  # of those who have added to it
         self._unsettled_until = -math.inf
         self._scope_keys = [link.meta + name for name in (b":scopes", b":areas", b":bans")]
+        self._invalidated = Event(Kind.INVALIDATED, link.instance).pack()  # the URL follows
         self._scopes_missed = True  # the subscription has not carried them all
 
     @property
     def pending(self) -> int:
         """How many Redis has yet to hear of."""
-        return _count(self._journal.pending)
+        return self._journal.count
 
     def expect_write(self) -> None:
         """Before a write is forwarded. From the first one on, the others mind if this instance is lost."""
@@ -61,55 +55,63 @@ class Purges:
             self._coherence.invalidate(resource)
         if scopes:
             self._coherence.invalidate_scopes(scopes)
-        purges = [Purge(Subject.RESOURCE, resource) for resource in resources]
-        return self._share(purges + [Purge(Subject.SCOPE, scope) for scope in scopes])
+        return self._share(resources, scopes, ())
 
     async def ban(self, bans: list[bytes]) -> bool:
-        shared = await self._share([Purge(Subject.BAN, ban) for ban in bans])
+        shared = await self._share((), (), bans)
         await self._link.catch_up()  # which brings the bans back with their stamps
         if not self._link.up:
             stamp = self._coherence.newest_ban() + 1
             self._coherence.on_bans([(ban, stamp) for ban in bans])
         return shared
 
-    def _share(self, purges: list[Purge]) -> "asyncio.Future[bool]":
-        """It is seen through even if the caller stops waiting."""
+    async def flushed(self) -> None:
+        """Until Redis or the journal has all that was purged so far."""
+        await self._tasks.finished()
+
+    def _share(
+        self, resources: Iterable[bytes], scopes: Iterable[bytes], bans: Iterable[bytes]
+    ) -> "asyncio.Future[bool]":
+        """The purges of one turn of the event loop go together, even if their callers stop waiting."""
         result: asyncio.Future[bool] = asyncio.Future()
         self.expect_write()
-
-        def sent(reply: "asyncio.Future[Any]") -> None:
-            shared = _arrived(reply.result())
-            for purge in purges:
-                if purge.kind is Subject.RESOURCE:  # a lookup may have brought the entry back meanwhile
-                    self._coherence.invalidate(purge.subject)
-                if not shared:
-                    self._journal.owe(purge)
-            if not shared:
-                if self._link.usable:  # a stall has ended since the refusal, without handing these in
-                    self._link.stall(ConnectionError("a purge was refused"))
-                self._stats.unshared += _count(purges)
-                logs.warning_sometimes("a purge or write did not reach Redis, and will when it is back")
-            settle(result, shared)
-
-        if self._link.configured:
-            self._send(purges, slow=False).add_done_callback(sent)
-        else:
+        if not self._link.configured:
             result.set_result(True)
+            return result
+        if not self._results:
+            self._tasks.spawn(self._share_batch())
+        self._results.append(result)
+        self._batch.resources.update(resources)
+        self._batch.scopes.update(scopes)
+        self._batch.bans.update(bans)
         return result
 
-    def _send(self, purges: list[Purge], slow: bool) -> "asyncio.Future[Any]":
-        calls = [
-            self._send_invalidation(subject, slow) for kind, subject in purges if kind is Subject.RESOURCE
-        ]
-        if bans := [subject for kind, subject in purges if kind is Subject.BAN]:
-            calls.append(self._send_bans(bans, slow))
-        if scopes := [subject for kind, subject in purges if kind is Subject.SCOPE]:
-            calls.append(self._send_scopes(scopes, slow))
-        return calls[0] if len(calls) == 1 else asyncio.gather(*calls)
+    async def _share_batch(self) -> None:
+        batch, results, self._batch, self._results = self._batch, self._results, Batch(), []
+        shared = await self._send(batch, slow=False)
+        for resource in batch.resources:  # a lookup may have brought the entry back meanwhile
+            self._coherence.invalidate(resource)
+        if not shared:
+            self._journal.owe(batch)
+            if self._link.usable:  # a stall has ended since the refusal, without handing these in
+                self._link.stall(ConnectionError("a purge was refused"))
+            self._stats.unshared += len(results)
+            logs.warning_sometimes("a purge or write did not reach Redis, and will when it is back")
+        for result in results:
+            settle(result, shared)
+
+    async def _send(self, batch: Batch, slow: bool) -> bool:
+        """Returns whether all of it arrived."""
+        calls = [self._send_invalidation(resource, slow) for resource in batch.resources]
+        if batch.bans:
+            calls.append(self._send_bans(list(batch.bans), slow))
+        if batch.scopes:
+            calls.append(self._send_scopes(batch.scopes, slow))
+        return None not in [await call for call in calls]
 
     def _send_invalidation(self, resource: bytes, slow: bool) -> "asyncio.Future[Any]":
         link = self._link
-        message = Event(Kind.INVALIDATED, link.instance, resource).pack()
+        message = self._invalidated + resource
         return link.call(scripts.INVALIDATE, link.resource_key(resource), link.channel, message, slow=slow)
 
     def _send_bans(self, bans: list[bytes], slow: bool) -> "asyncio.Future[Any]":
@@ -118,7 +120,7 @@ class Purges:
         log, bans = link.meta + b":bans", for_every_release(bans)
         return link.call(scripts.BAN, log, after, MOST_BANS, link.channel, message, *bans, slow=slow)
 
-    def _send_scopes(self, items: list[bytes], slow: bool) -> "asyncio.Future[Any]":
+    def _send_scopes(self, items: Iterable[bytes], slow: bool) -> "asyncio.Future[Any]":
         link = self._link
         message = b"".join((Kind.SCOPES, link.instance, *items))
         return link.call(scripts.LOG_SCOPES, *self._scope_keys, message, link.channel, MOST_SCOPES, slow=slow)
@@ -142,8 +144,7 @@ class Purges:
 
     @property
     def owes(self) -> bool:
-        journal = self._journal
-        return bool(journal.pending) or journal.overflowed or self._clock.now() < self._unsettled_until
+        return self._journal.owes or self._clock.now() < self._unsettled_until
 
     def on_outage(self) -> None:
         self._scopes_missed = True
@@ -154,13 +155,11 @@ class Purges:
         if self._scopes_missed:
             await self._read_scopes()
         journal = self._journal
-        while journal.pending or journal.overflowed:
-            purges = [Purge(Subject.BAN, EVERYTHING)] if journal.overflowed else list(journal.pending)
-            journal.pending, journal.overflowed = {}, False
+        while journal.owes:
+            batch = journal.take()
             try:
-                if not _arrived(await self._send(purges, slow=True)):
+                if not await self._send(batch, slow=True):
                     raise ConnectionError("purges could not be handed in")
             except BaseException:
-                for purge in purges:
-                    journal.owe(purge)
+                journal.owe(batch)
                 raise

@@ -12,11 +12,13 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from enum import Enum
 
+from proxy.store.entry import Entry
 from proxy.store.scopes import AREA, GROUPS, SHAPE, SIZE
 
 MOST_SCOPES = 20_000
 _MOST_SHAPES = 256
 _NEVER = -math.inf
+_ABSENT = (404, 410)
 
 
 class Reach(bytes, Enum):
@@ -24,7 +26,7 @@ class Reach(bytes, Enum):
 
     ALL = b"A"
     LEARNED = b"L"  # those with a learned TTL
-    NONE = b"N"  # but any that is first fetched soon may have been made by the write
+    ABSENT = b"N"  # those that say, with a learned TTL, that there is nothing: the write may have made it
 
 
 ITEM_SIZE = 1 + SIZE
@@ -55,28 +57,37 @@ class ScopeLog:
 
     def add(self, item: bytes, time: float) -> None:
         """`item` is a reach and a scope. With only the scope's area, or nothing, all of that is meant."""
-        self.latest = max(self.latest, time)
+        if time > self.latest:
+            self.latest = time
         times, scope = self._times.get(item[:1]), item[1:]
+        shape = scope[SHAPE]
         if len(self.shapes) < _MOST_SHAPES and scope:
-            self.shapes.add(scope[SHAPE])
-        if times is None or scope[SHAPE] not in self.shapes:
+            self.shapes.add(shape)
+        if times is None or shape not in self.shapes:
             self._floor = max(self._floor, time)
             return
-        if scope[SHAPE] == GROUPS:
+        if shape == GROUPS:
             self.latest_group = max(self.latest_group, time)
-        if scope != scope[AREA]:
-            times.scopes[scope] = max(time, times.scopes.pop(scope, _NEVER))
+        if len(scope) > AREA.stop:
+            if times.scopes.setdefault(scope, time) < time:
+                times.scopes[scope] = time
+                times.scopes.move_to_end(scope)
             if len(times.scopes) <= MOST_SCOPES:
                 return
             scope, time = times.scopes.popitem(last=False)
         times.areas[scope[AREA]] = max(time, times.areas.get(scope[AREA], _NEVER))
 
-    def voids(self, scopes: tuple[bytes, ...], since: float, learned: bool) -> bool:
+    def voids(self, scopes: tuple[bytes, ...], since: float, entry: Entry | None) -> bool:
+        """With no `entry` yet, whether it may."""
         if self.latest < since:
             return False
         if self._floor >= since or self._all.any_since(scopes, since):
             return True
-        return learned and self._learned.any_since(scopes, since)
+        if entry is not None and not entry.terms.learned:
+            return False
+        if self._learned.any_since(scopes, since):
+            return True
+        return (entry is None or entry.status in _ABSENT) and self._made.any_since(scopes, since)
 
     def written(self, scopes: tuple[bytes, ...], since: float) -> bool:
         """Whether a write is known to have made or touched one of these."""

@@ -31,6 +31,7 @@ GROUPS = b"G\0\0\0"
 _CREDENTIALS = b"C\0\0\0"
 _EXACT, _BELOW = b"=>"
 _DEEPEST = 16  # as many as the mask has bits
+_LONGEST_REMEMBERED = 256
 _FIRST_NAMES = 64  # which bounds the areas where a path starts with a slug
 _MOUNT = re.compile(r"\*|api|apis|rest|v\d.*")  # what the routes of an API all start with
 _GROUP_KIND = re.compile(r"[A-Za-z]*")
@@ -46,10 +47,18 @@ def _area_of(template: Segments) -> bytes:
     return bytes((_digest(text_bytes(first))[0] % _FIRST_NAMES, _digest(text_bytes("/".join(template)))[0]))
 
 
-def _path_scope(shape: bytes, segments: Segments) -> bytes:
+def _work_out(shape: bytes, segments: Segments) -> bytes:
     template = tuple([ANY if looks_like_id(segment) else segment for segment in segments])
     area = _area_of(template if ANY in template else template[:-1])  # the last may be a slug
     return shape + area + _digest(text_bytes("/".join(segments)))
+
+
+_remembered = lru_cache(maxsize=1024)(_work_out)
+
+
+def _path_scope(shape: bytes, segments: Segments) -> bytes:
+    is_short = sum(map(len, segments)) < _LONGEST_REMEMBERED
+    return (_remembered if is_short else _work_out)(shape, segments)
 
 
 def path_scope(pattern: PathPattern) -> bytes:

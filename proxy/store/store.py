@@ -45,6 +45,7 @@ class Store:
             await self.link.start(self.coherence, self.purges)
 
     async def close(self) -> None:
+        await self.purges.flushed()
         await self.link.close()
 
     def find(self, request: Request) -> CachedEntry | None:

@@ -24,6 +24,7 @@ _ONLY_NEW = -1.0
 _SMALLEST_EXPECTED = 2**20
 _OURS = frozenset((b"host", b"content-length", b"expect"))
 _APPENDED = frozenset((b"via", b"x-forwarded-for"))
+_VIA = (b"Via", b"via", b"1.1 bestby")
 _METHOD_OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-override")
 
 
@@ -136,10 +137,10 @@ class Upstream:
         if own.lines and not _is_echoed(method, fields):
             lines += own.lines
         if self._proxy_headers:
-            for name, ours in ((b"Via", b"1.1 bestby"), (b"X-Forwarded-For", client.address)):
-                if earlier := fields.get(name.lower()):
-                    ours = earlier.replace(b"\n", b", ") + (ours and b", " + ours)
-                if ours and name.lower() not in own.names:
+            for name, key, ours in (_VIA, (b"X-Forwarded-For", b"x-forwarded-for", client.address)):
+                if key in fields:
+                    ours = b", ".join(filter(None, (*fields[key].split(b"\n"), ours)))
+                if ours and key not in own.names:
                     lines.append((name, ours))
         if request.body is None:
             length = fields.get(b"content-length")
@@ -177,7 +178,8 @@ class Upstream:
 async def _is_answered(exchange: Exchange, may_resend: bool) -> bool:
     """False if the request only met the end of an idle connection, and is to be sent on a new one."""
     try:
-        await exchange.head()
+        while not exchange.status:
+            await exchange.more()
     except BaseException as error:
         exchange.close()
         is_broken = isinstance(error, UpstreamError) and error.reason is Reason.UPSTREAM_BROKEN

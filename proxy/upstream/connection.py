@@ -86,10 +86,6 @@ class Exchange:
     def upgrade(self) -> bytes:
         return self.reader.hop_fields.get(b"upgrade", b"").partition(b"\n")[0]
 
-    async def head(self) -> None:
-        while not self.status:
-            await self._more()
-
     def take(self) -> bytes:
         """Whatever has arrived of the body."""
         data = b"".join(self._parts)
@@ -99,14 +95,15 @@ class Exchange:
     async def read(self) -> bytes:
         """The next part of the body; empty at its end."""
         while not self._parts and not self.done:
-            await self._more()
+            await self.more()
         return self.take()
 
     def close(self) -> None:
         if not self.done:
             self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, "abandoned"))
 
-    async def _more(self) -> None:
+    def more(self) -> "asyncio.Future[None]":
+        """Done once something has arrived or gone wrong. What has gone wrong is raised by the next call."""
         if self._failure is not None:
             try:
                 raise self._error or UpstreamError(self._failure)
@@ -116,7 +113,7 @@ class Exchange:
         self._waiter = self.connection.loop.create_future()
         if self.timeout:
             self.connection.expect_within(self.timeout)
-        await self._waiter
+        return self._waiter
 
     # What its connection calls.
 

@@ -138,11 +138,23 @@ async def test_invalidates_names_other_paths_or_none(pair, origin):
     assert await missed(other, ["/search", "/search?q=a"]) == ["/search"]
 
 
+@pytest.mark.parametrize("status", [200, 201])
+async def test_a_post_ends_the_404_of_what_it_may_have_made(pair, origin, status):
+    writer, other = await pair()
+    origin.says(status=404)
+    await warm([other], ["/items/30", "/users/30"])
+    origin.says("seven")
+    await warm([other], ["/items/7"])
+    origin.says(status=status)
+    await writer.request("POST", "/items/")
+    assert await missed(other, ["/items/30", "/items/7", "/users/30"]) == ["/items/30"]
+
+
 async def test_many_writes_overflow_only_into_their_own_route(pair, start, redis, origin, monkeypatch):
     for module in (scope_log, purges):
         monkeypatch.setattr(module, "MOST_SCOPES", 10)
     Api(origin)
-    writer, other = await pair()
+    writer, other = await pair(min_ttl="1m")  # a new instance has the ages from Redis's real clock
     await warm([writer, other], ["/items/0", "/users/0", "/users"])
     client = await writer.connect()
     for number in range(100):
