@@ -219,7 +219,7 @@ class Advisor:
         obstacles = list(refusals.findings(evidence, settings, self._process, idle))
         found += _of_use([*splits, *obstacles, *lifetimes.never_fresh(evidence, settings)])
         if not volatile:
-            found += lifetimes.expiring(evidence, settings, self._comparisons.changed)
+            found += lifetimes.expiring(evidence, settings, self._comparisons)
         if not splits:
             found += splitting.explanations(evidence, self._keys, settings, self._process)
 

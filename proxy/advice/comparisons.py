@@ -112,11 +112,15 @@ class Comparisons:
         elif self.changed and (paths := self._suspects.clocks()):
             text = f"Most changes are only in {', '.join(paths)}, which looks like a clock. {vouching}"
             yield finding("volatile-field", text, ignore=tuple(paths))
-        kinds = kinds_of(settings)
-        recent = (names for count, names in self._header_changes if count > self._count - _RECENT)
-        # One that is known to be content, such as X-Total-Count, is never to be ignored.
-        counts = Counter(name for names in recent for name in names if kinds[name] is Kind.UNKNOWN)
-        least = max(ENOUGH, _OFTEN * len(self._changed), sum(self._changed) / 2)
-        if headers := sorted(name.decode("latin-1") for name, count in counts.items() if count >= least):
+        # One that is known to be content, such as X-Total-Count, is never offered.
+        if headers := self.changing_headers(settings, Kind.UNKNOWN):
             text = f"Most changes are only in the response header {listed(headers)}. {vouching}"
             yield finding("volatile-header", text, ignore_headers=tuple(headers))
+
+    def changing_headers(self, settings: RouteSettings, kind: Kind) -> list[str]:
+        """Those of a kind that alone made most of the recent changes."""
+        kinds = kinds_of(settings)
+        recent = (names for count, names in self._header_changes if count > self._count - _RECENT)
+        counts = Counter(name for names in recent for name in names if kinds[name] is kind)
+        least = max(ENOUGH, _OFTEN * len(self._changed), sum(self._changed) / 2)
+        return sorted(name.decode("latin-1") for name, count in counts.items() if count >= least)

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from itertools import pairwise
 from statistics import median
 
+from proxy.advice.comparisons import Comparisons
 from proxy.advice.evidence import ENOUGH, Evidence
-from proxy.advice.finding import Change, Finding, finding
+from proxy.advice.finding import Change, Finding, finding, listed
 from proxy.advice.sighting import Lifetime, Miss, Sighting
 from proxy.config import Mode, OriginTtl, RouteSettings
 from proxy.rules.reasons import Reason
+from proxy.rules.response_headers import Kind
 
 _NEVER_FRESH = {
     Lifetime.ZERO: ("upstream-no-cache", "The upstream says no-cache or max-age=0, or that it has expired."),
@@ -62,8 +64,8 @@ def _usual_gap(evidence: Evidence, expired: list[Sighting]) -> float:
     return median(gaps) if len(gaps) >= ENOUGH else 0
 
 
-def expiring(evidence: Evidence, settings: RouteSettings, changed: float) -> Iterator[Finding]:
-    """`changed` is the share of recent comparisons that found a change."""
+def expiring(evidence: Evidence, settings: RouteSettings, comparisons: Comparisons) -> Iterator[Finding]:
+    changed = comparisons.changed
     learned = settings.mode is not Mode.ORIGIN
     expired = evidence.costly(
         lambda each: (
@@ -95,9 +97,12 @@ def expiring(evidence: Evidence, settings: RouteSettings, changed: float) -> Ite
         text = (
             f"The content had changed at {changed:.0%} of recent fetches, which is too often for a budget of "
             f"{settings.budget * 100:g}%. No setting brings hits without serving more stale answers: a "
-            "larger `budget` does that, and so does `ignore`, for JSON fields that clients do not need "
-            "current."
+            "larger `budget` does that, and so does "
         )
+        if headers := comparisons.changing_headers(settings, Kind.CONTENT):
+            text += f"`ignore_headers`, since most changes are only in the response header {listed(headers)}."
+        else:
+            text += "`ignore`, for JSON fields that clients do not need current."
         yield finding("changes-too-fast", text, expired)
     elif gap > settings.max_ttl:
         text = (

@@ -8,6 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from proxy.config import Credentials
+from proxy.rules import cookies
 from proxy.rules.keys import text_bytes
 from proxy.rules.request import Request
 from proxy.rules.roles import Role
@@ -32,7 +33,7 @@ class Kind(IntEnum):
     HEADER = auto()  # selects only because it is not known to be harmless
     KEYED = auto()  # selects at the upstream's word (Vary), or the operator's
     CREDENTIAL = auto()
-    ANALYTICS = auto()  # a cookie
+    ANALYTICS = auto()  # a cookie of scripts, a CDN or a load balancer
     OTHER = auto()
 
 
@@ -88,6 +89,8 @@ def _cookies(line: bytes) -> Iterator[tuple[Part, object]]:
         name = pair.partition("=")[0].strip()
         if ";" not in pair and (known := _ANALYTICS.fullmatch(name)):
             yield Part(Kind.ANALYTICS, f"{known[1]}*" if known[1] else name), pair
+        elif ";" not in pair and (pattern := cookies.infrastructure(name)):
+            yield Part(Kind.ANALYTICS, pattern), pair
         elif name:
             yield Part(Kind.CREDENTIAL, "cookie"), pair
 

@@ -49,9 +49,9 @@ def _credentials(evidence: Evidence, settings: RouteSettings) -> Iterator[Findin
     if evidence.matter(tracked):
         names = sorted({part.name for each in tracked for part in each.parts if part.kind is Kind.ANALYTICS})
         text = (
-            f"Any cookie counts as a credential, even {listed(names)}, which only analytics scripts read. "
-            "For visitors to share answers, have the ingress or CDN remove those cookies. `credentials: "
-            "share` would do it too, but would also give a logged-in user's answer to anybody."
+            f"Any cookie counts as a credential, even {listed(names)}, which is for analytics, a CDN or a "
+            "load balancer. For visitors to share answers, have the ingress remove those from requests. "
+            "`credentials: share` would do it too, but would also give a logged-in user's answer to anybody."
         )
         yield finding("analytics-cookie", text)
     if refused:

@@ -234,7 +234,7 @@ def _splitting_text(parts: Sequence[Part], settings: RouteSettings) -> str:
             "you know that it never changes the answer."
         )
     if Kind.ANALYTICS in kinds:
-        text += " Have the ingress or CDN remove the cookies that only analytics scripts read."
+        text += " Have the ingress or CDN remove the cookies that the API does not read."
     if kinds == {Kind.OTHER}:
         text += " No setting cures that."
     return text

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter, deque
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from proxy.advice.parts import words_of
@@ -18,12 +18,14 @@ _CONTENT = re.compile(
     r"(^|[\W_])(price|balance|amount|total|count|stock|quantity|score|rate|bid|ask|value|status|state|temperature"
     r"|token|secret|csrf|session)s?$"
 )
-# A clock that ticks by the second is the same in some fetches, and is known by its name instead.
+# A clock that ticks by the second, or a stopwatch in milliseconds, is the same in some fetches, and is
+# known by its name instead.
 _CLOCK = re.compile(
-    r"[\W_]((generated|served|rendered|fetched|retrieved)(_?(at|on))?|now|ts|(up)?time(stamp)?)(_(ms|utc))?\W*$"
+    r"[\W_]((generated|served|rendered|fetched|retrieved)(_?(at|on))?|now|ts|(up)?time(stamp)?"
+    r"|took|qtime|(query|search|processing|execution|response)_ms)(_(ms|utc))?\W*$"
 )
 _INCIDENTAL = re.compile(
-    r"[\W_](at|date|took|elapsed|duration|latency|nonce|(req|request|trace|correlation).?id)(_ms)?\W*$"
+    r"[\W_](at|date|elapsed|duration|latency|nonce|(req|request|trace|correlation).?id)(_ms)?\W*$"
 )
 _TIME_OR_ID = re.compile(r"1\d{9}|\d{4}-\d\d-\d\d[T ]\d|[0-9a-f]{8}-?[0-9a-f]{4}")
 
@@ -35,13 +37,37 @@ def _below(step: str, paths: frozenset[str]) -> set[str]:
     return {path if path == ELSEWHERE else step + path for path in paths}
 
 
+def _step(name: str) -> str:
+    return f".{name}" if _PLAIN_NAME.fullmatch(name) else f"[{json.dumps(name)}]"
+
+
+def _has_place_for(value: Any, path: str) -> bool:
+    """Whether a relative path's first step leads anywhere in a value."""
+    if not isinstance(value, dict):
+        return isinstance(value, list)
+    return any(path == step or path.startswith((step + ".", step + "[")) for step in map(_step, value))
+
+
+def _in_all(each: list[frozenset[str]], values: Iterable[Any]) -> frozenset[str]:
+    """The paths that differ in every one of these values that has them, so a wildcard hides no more."""
+    paths = frozenset().union(*each) - {"", ELSEWHERE}
+    if len(paths) > _MOST_PATHS:
+        return frozenset()
+    for differing, value in zip(each, values, strict=True):
+        paths = frozenset(path for path in paths if path in differing or not _has_place_for(value, path))
+    return paths
+
+
 def _in_object(old: dict[str, Any], new: dict[str, Any], depth: int) -> set[str]:
-    found: set[str] = set()
-    for name, before in old.items():
-        if (paths := _differences(before, new[name], depth)) and len(found) <= _MOST_PATHS:
+    each = [_differences(old[name], value, depth) for name, value in new.items()]
+    is_table = sum(map(bool, each)) > _MOST_PATHS  # its names are ids, too many to list
+    common = _in_all(each, new.values()) if is_table else frozenset()
+    found = _below(".*", common)
+    for name, paths in zip(new, each, strict=True):
+        if (paths := paths - common) and len(found) <= _MOST_PATHS:
             if len(name) > _LONGEST_NAME or ("" in paths and _CONTENT.search(words_of(name))):
                 paths = _REAL
-            found |= _below(f".{name}" if _PLAIN_NAME.fullmatch(name) else f"[{json.dumps(name)}]", paths)
+            found |= _below(_step(name), paths)
     return found
 
 
@@ -52,7 +78,7 @@ def _text(value: Any) -> str:
 def _in_array(old: list[Any], new: list[Any], depth: int) -> set[str]:
     """`[*]` is only for what differs in every item. In `[time, value]`, the time is `[0]`."""
     each = [_differences(before, after, depth) for before, after in zip(old, new, strict=True)]
-    common = frozenset.intersection(*each) - {""}
+    common = _in_all(each, new)
     found = _below("[*]", common)
     for place, paths in enumerate(each):
         if len(found) > _MOST_PATHS:

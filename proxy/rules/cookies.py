@@ -1,5 +1,6 @@
 """Which cookies may be left out of a stored response. None is ever stored."""
 
+from fnmatch import fnmatchcase
 from functools import lru_cache
 
 from proxy.config import RouteSettings
@@ -13,6 +14,13 @@ INFRASTRUCTURE = (
     *("GCLB", "GCILB", "INGRESSCOOKIE", "BIGipServer*"),
     *("ak_bmsc", "bm_sv", "bm_sz", "_abck", "incap_ses_*", "visid_incap_*", "nlbi_*"),
 )
+
+
+def infrastructure(name: str) -> str | None:
+    """The item of that list which covers a cookie's name."""
+    if name.encode() not in _droppable(()):
+        return None
+    return next(pattern for pattern in INFRASTRUCTURE if fnmatchcase(name, pattern))
 
 
 @lru_cache(maxsize=256)

@@ -189,8 +189,11 @@ async def test_origin_mode_with_no_lifetime(trial, origin, clock):
         ('{"at": T, "filler": "' + "x" * 100_000 + '"}', ["$.at"]),
         ('{"at": T, "csrf_token": "T"}', None),
         ('{"point": [T, "vT"]}', None),
+        ("[" + '{"id": 1}, {"id": 2, "age": T}, ' * 20 + "{}]", ["$[*].age"]),
+        ("{" + ", ".join(f'"k{n}": {{"v": 1, "at": T}}' for n in range(20)) + "}", ["$.*.at"]),
+        ("{" + ", ".join(f'"k{n}": T' for n in range(20)) + "}", None),
     ],
-    ids=range(6),
+    ids=range(9),
 )
 async def test_which_fields_are_volatile(trial, origin, body, paths):
     origin.handler = lambda seen: answer(body.replace("T", str(1767000000 + seen.number)))
@@ -211,12 +214,13 @@ async def test_fetches_that_are_kept_apart_do_not_make_content_volatile(trial, o
     assert ("volatile-field" in await trial.kinds()) is advised
 
 
-async def test_a_clock_that_ticks_by_the_second(trial, origin, clock):
-    origin.handler = lambda _: answer(json.dumps({"a": 1, "serverTime": int(clock.now())}))
+@pytest.mark.parametrize("name", ["serverTime", "took", "processingTimeMs"])
+async def test_a_clock_that_is_the_same_in_some_fetches(trial, origin, clock, name):
+    origin.handler = lambda _: answer(json.dumps({"a": 1, name: int(clock.now())}))
     trial = await trial()
     await trial.traffic(get(), 50, pause=0.2)
     [advice] = await trial.advice()
-    assert 'ignore: ["$.serverTime"]' in advice["config"]
+    assert f'ignore: ["$.{name}"]' in advice["config"]
 
 
 async def test_an_answer_that_depends_on_a_harmless_header(trial, origin):

@@ -52,6 +52,7 @@ CASES = {
     "one tenant differs": ("splitting", "x-shop", get(x_shop="{n}"), one_tenant_differs),
     "signed": ("credentials", "No two", get(authorization="{n}"), fixed("a")),
     "analytics": ("analytics-cookie", "_ga and _ga_*", get(cookie="_ga={n}; _ga_X1={n}"), fixed("a")),
+    "a CDN's cookie": ("analytics-cookie", "__cf_bm", get(cookie="__cf_bm={n}"), fixed("a")),
     "session": ("set-cookie", "login", get(), fixed("a", set_cookie="sessionid=1", cache_control="no-cache")),
     "token": ("token-header", "differs", get(), lambda seen: answer("a", x_auth_token=str(seen.number))),
     "one client's token": ("token-header", "one client", get(cookie="s=1"), fixed("a", x_auth_token="t")),
@@ -87,6 +88,7 @@ async def test_content_that_changes_too_fast(trial, origin, mode, handler):
     await trial.traffic(get(), 22, pause=5)
     [advice] = await trial.advice()
     assert (advice["kind"], advice["config"]) == ("changes-too-fast", "")
+    assert ("header x-total-count" in advice["text"]) is (handler is not priced)
 
 
 async def test_json_that_cannot_be_read(trial, origin):
