@@ -22,6 +22,7 @@ _NO_CURE = {
     Reason.NO_STORE: "No setting overrules that; the upstream has to stop saying it.",
     Reason.VARY_STAR: "No setting overrules that; the upstream has to name the headers that it reads.",
     Reason.NO_LENGTH: "No setting cures that; have the upstream send Content-Length, or speak HTTP/1.1.",
+    Reason.OWN_SECRET: "No setting overrules that, since the store must never hold the key.",
     Reason.RANGE: "No setting cures that; ranges get hits once some client has fetched the whole.",
     Reason.AMBIGUOUS_PATH: "Have clients send the path without //, dot segments, semicolons or %2F.",
 }

@@ -42,6 +42,8 @@ class Content:
 
     async def refusal(self, request: Request, response: UpstreamResponse) -> Reason | None:
         """What the body alone can forbid."""
+        if response.secrets and await self._may_repeat_secret(response):
+            return Reason.OWN_SECRET
         if response.framed and not request.graphql:
             return None
         body = Body(response.body, response.fields)
@@ -50,6 +52,14 @@ class Content:
         if request.graphql and not await self._parser.apply(graphql.is_clean_result, body):
             return Reason.GRAPHQL_ERRORS
         return None
+
+    async def _may_repeat_secret(self, response: UpstreamResponse) -> bool:
+        def search(plain: bytes) -> bool:
+            return any(secret in plain for secret in response.secrets)
+
+        if b"content-encoding" not in response.fields:
+            return await sized(len(response.body), search, response.body)
+        return await self._parser.apply(search, Body(response.body, response.fields)) is not False
 
     async def digest(self, request: Request, route: RouteState, response: UpstreamResponse) -> bytes:
         """Equal for bodies that `version` would find equal. It is for those who do not keep the body."""

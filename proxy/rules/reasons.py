@@ -17,7 +17,7 @@ class Reason(StrEnum):
     SHADOW = "shadow", "The route's mode is shadow"
     METHOD = "method", "Only GET, HEAD and opted-in POST requests are cached"
     PROBE = "health-probe", "The request is a health check"
-    UPGRADE = "upgrade", "The request opens a WebSocket"
+    UPGRADE = "upgrade", "The request asks to switch protocols, as WebSocket does"
     REQUEST_BODY = "request-body", "The request has a body on a GET, or one too large to key by"
     REQUEST_NO_STORE = "request-no-store", "The request says no-store"
     PRECONDITION = "precondition", "Only the upstream can judge If-Match or If-Unmodified-Since"
@@ -32,6 +32,10 @@ class Reason(StrEnum):
     PRIVATE = "private", "The response is private, and is not partitioned by a credential"
     SET_COOKIE = "set-cookie", "The response sets a cookie"
     TOKEN = "token", "The response hands out what looks like a token, in a header"
+    OWN_SECRET = (
+        "own-secret",
+        "The body repeats a secret from upstream_headers, or cannot be searched for one",
+    )
     VARY_STAR = "vary-star", "The response varies on * or on X-Forwarded-For"
     STATUS = "status", "The status gets no TTL unless the upstream states one"
     NO_LIFETIME = "no-lifetime", "The response has no lifetime and nothing to revalidate it by"
