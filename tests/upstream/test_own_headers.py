@@ -1,7 +1,10 @@
 """upstream_headers: the application never holds the key."""
 
+import gzip
 import logging
 from urllib.parse import quote
+
+import pytest
 
 from tests.support.origin import answer
 
@@ -60,6 +63,27 @@ async def test_trace_goes_without_them(start, origin):
     await proxy.request("TRACE", "/")
     await proxy.request("POST", "/", x_http_method_override="trace")
     assert [seen.headers["x-key"] for seen in origin.seen] == [None, None]
+
+
+@pytest.mark.parametrize(
+    ("body", "coding"),
+    [
+        (KEY.encode(), {}),
+        (bytes(2**19) + KEY.replace("/", "\\/").encode(), {}),
+        (gzip.compress(KEY.encode(), mtime=0), {"Content-Encoding": "gzip"}),
+        (b"unreadable", {"Content-Encoding": "secret"}),
+    ],
+    ids=["plain", "escaped", "compressed", "unreadable"],
+)
+async def test_a_body_that_may_repeat_the_key_is_not_stored(start, origin, redis, body, coding):
+    proxy = await start(upstream_headers={"X-Key": KEY}, redis=redis.url, redis_timeout="5s")
+    origin.says(body, coding, cache_control="max-age=60")
+    answers = [await proxy.get(), await proxy.get()]
+    await proxy.settled()
+    assert ([got.body for got in answers], redis.client.keys("*:e:*")) == ([body] * 2, [])
+    assert await proxy.metric("uncached_total", reason="own-secret") == 2
+    origin.says(gzip.compress(b"harmless"), content_encoding="gzip")
+    assert [(await proxy.get("/other")).hit for _ in range(2)] == [False, True]
 
 
 async def test_one_key_is_not_served_what_another_fetched(start, origin, redis, settings_of):
