@@ -25,15 +25,14 @@ def quota_figures(report: QuotaReport | None) -> dict[str, Any] | None:
     if report is None:
         return None
     standing = report.standing
-    needed = None
-    if report.needed is not None:
-        # Under a set limit, the other instances are taken to be as short of calls as this one.
-        needed = math.ceil(report.needed * standing.seconds / (1.0 if standing.stated else standing.share))
+    # Under a set limit, the other instances are taken to be as short of calls as this one.
+    needed = math.ceil(report.needed * standing.seconds / (1.0 if standing.stated else standing.share))
     return {
         "source": "headers" if standing.stated else "upstream_rate",
         "calls": standing.calls,
         "seconds": round(standing.seconds, 3),
         "remaining": standing.remaining,
         "binds": report.binds,
+        "covers_all_routes": report.governs,
         "needed_calls": needed,
     }

@@ -226,7 +226,9 @@ function showRoutes(reorder) {
 }
 
 function adviceCard({ route, text, config }) {
-  const words = element("p", "", element("code", "", route), " ", text);
+  const name = element("h3", "", element("code", "", route));
+  const parts = text.split(/`([\w:= -]+)`/).map((part, at) => (at % 2 ? element("code", "", part) : part));
+  const words = element("div", "words", name, element("p", "", ...parts));
   if (!config) return element("div", "card", words);
   const entry = element("pre", "", config.replace(/^/gm, "  "));
   const button = element("button", "", "Copy");
@@ -256,7 +258,7 @@ function showAdvice() {
 
 function shortage(quota) {
   const limit = quota.source === "headers" ? "The upstream's quota" : "upstream_rate";
-  const where = quota.needed_calls === null ? " on the routes that are marked" : "";
+  const where = quota.covers_all_routes ? "" : ' on the routes marked "quota"';
   return `${limit} bounds TTLs${where}, so answers may be staler than the budget.${quotaNeeded(quota)}`;
 }
 

@@ -57,8 +57,8 @@ class QuotaSpent(UpstreamError):
 class QuotaReport:
     standing: Standing
     binds: bool  # the quota, and not the budget, decides how fresh answers are
-    # The calls a second, from this instance, that would hold every budget. None if it governs only some.
-    needed: float | None
+    needed: float  # the calls a second under this limit, from this instance, that would hold every budget
+    governs: bool  # it covers nearly all calls
 
 
 class Rationing:
@@ -130,8 +130,10 @@ class Rationing:
             transaction.route.stats.withheld[priority.name.lower()] += 1
         if priority is Priority.BACKGROUND:
             return
-        if is_new:
-            self._count_wanted(transaction, now)
+        owner = self._count_wanted(transaction, now) if is_new else None
+        if self.stated:
+            owner = owner or self.owner(transaction.request)
+            self.stated.needed(owner, _scope(transaction), _calls_due(cached, now))
         if cached is not None:
             cached.withhold_refresh(now)
         if now >= self._short_until - _SHORT_FOR / 2 and self._limits[:1] == self._limits_on(transaction)[:1]:
@@ -158,7 +160,10 @@ class Rationing:
             raise CallWithheld(reason)
         now = self._clock.now()
         owner = self._count_wanted(transaction, now)
-        return () if owner is None else self.stated.sent(owner, _scope(transaction), now)
+        if owner is None:
+            return ()
+        self.stated.needed(owner, _scope(transaction), _calls_due(cached, now))
+        return self.stated.sent(owner, _scope(transaction), now)
 
     def _must_wait(self, request: Request) -> bool:
         return request.bypass is not None or self._store.fallback(request) is None
@@ -237,12 +242,26 @@ class Rationing:
         if binds and self._pricing is not None and self._pricing in limits:
             limit = self._pricing
         binds = binds or (limit is self._limits[0] and self._clock.now() < self._short_until)
-        needed = self._scarcity.needed if limit.part >= _GOVERNING else None
-        return QuotaReport(limit.standing, binds, needed)
+        governs = limit.part >= _GOVERNING
+        # A price stretches TTLs, and only the model knows what they would have been.
+        is_priced = limit.pacer is None or (governs and self._pricing is not None)
+        return QuotaReport(
+            limit.standing, binds, self._scarcity.needed if is_priced else limit.needed, governs
+        )
 
     def _limits_on(self, transaction: Transaction) -> list[LimitInUse]:
         owner, scope = self.owner(transaction.request), _scope(transaction)
         return [limit for limit in self._limits if self.stated.covers(limit, owner, scope)]
+
+
+def _calls_due(cached: CachedEntry | None, now: float) -> float:
+    """The calls that a request for a refresh would have made, on average, had none been held back before.
+
+    The first makes one. For Poisson requests, 1 - exp(-gap / TTL) then sums to one in every TTL and wait.
+    """
+    if cached is None or cached.ttl <= 0:
+        return 1.0
+    return -math.expm1((cached.withheld_at - now) / cached.ttl)
 
 
 def _scope(transaction: Transaction) -> Hashable:

@@ -209,3 +209,27 @@ async def test_a_credentials_limit_sets_the_price_only_while_nobody_else_calls(s
         await proxy.app.tick()
     await proxy.get("/items/1", authorization="b")
     assert not scarcity.binds
+
+
+async def test_the_rate_that_would_hold_the_budget_is_given_for_a_limit_on_one_route(start, origin, clock):
+    limiter, rng = FixedWindow(5, 5), random.Random(1)
+
+    def handler(seen):
+        if seen.target != "/metered":
+            return answer(cache_control="no-store")
+        _, remaining, reset = limiter.call(clock.now())
+        numbers = {"ratelimit_limit": 5, "ratelimit_remaining": remaining, "ratelimit_reset": reset}
+        return answer(cache_control="max-age=1", vary="accept", **numbers)
+
+    proxy, origin.handler = await start(), handler
+    client, ticked = await proxy.connect(), clock.now()
+    for n in range(600):
+        await client.get("/free" if n % 2 else "/metered", accept=str(rng.randrange(4)))
+        clock.advance(rng.expovariate(16))
+        if clock.now() >= ticked + 1:
+            ticked = clock.now()
+            await proxy.app.tick()
+    quota = (await proxy.admin("/status")).json["quota"]
+    assert quota["binds"] and not quota["covers_all_routes"]
+    # Each of four variants would be fetched after its second of life and half a second's wait.
+    assert quota["needed_calls"] == pytest.approx(5 * 4 / 1.5, rel=0.25)

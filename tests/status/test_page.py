@@ -111,6 +111,8 @@ async def test_markup_stays_text_and_copied_advice_works(page, start, origin, cl
     await visit(page, proxy)
     await expect(page.locator("summary code")).to_have_text(["/feed", IN_A_PATH])
     await expect(page.locator("#advice .card p")).to_contain_text(MARKUP)
+    await expect(page.locator("#advice .card h3")).to_have_text("/feed")
+    await expect(page.locator("#advice .card p code").last).to_have_text("routes")
     await page.fill("[name=url]", "/feed")
     await page.fill("[name=headers]", "X-&amp: 1")
     await page.click("#explain button")

@@ -3,7 +3,7 @@
 They only ever hold back a call that can be done without. A `scope` is any name for calls that are alike.
 """
 
-from collections import Counter, OrderedDict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -29,6 +29,12 @@ class LimitInUse(NamedTuple):
     standing: Standing
     part: float  # of all the calls that were wanted lately
     pacer: Pacer | None = None  # None for a set limit, which covers every call
+    needed: float = 0.0  # the calls a second that would be made, with today's TTLs, if none were held back
+
+
+class _Use(NamedTuple):
+    part: float = 0.0
+    needed: float = 0.0
 
 
 class _Pause(NamedTuple):
@@ -49,7 +55,9 @@ class StatedLimits:
         self._pacers: OrderedDict[tuple[Owner, Hashable], list[Pacer]] = OrderedDict()  # by scope
         self._pauses: OrderedDict[tuple[Owner, Hashable], _Pause] = OrderedDict()
         self._demand: Counter[tuple[Owner, Pacer]] = Counter()
-        self._parts: dict[tuple[Owner, Pacer], float] = {}  # of the calls that were wanted lately
+        self._needs: defaultdict[tuple[Owner, Pacer], float] = defaultdict(float)
+        self._uses: dict[tuple[Owner, Pacer], _Use] = {}  # smoothed, as of `_looked_at`
+        self._looked_at: float | None = None
 
     def __len__(self) -> int:
         return len(self._limits) + len(self._pacers) + len(self._pauses)
@@ -69,6 +77,12 @@ class StatedLimits:
         if owner.kind is not Kind.CLIENT and len(self._demand) < MOST_KEPT:
             for pacer in self._pacers.get((owner, scope), ()):
                 self._demand[owner, pacer] += 1
+
+    def needed(self, owner: Owner, scope: Hashable, calls: float) -> None:
+        """So many more would have been made if none were ever held back."""
+        if owner.kind is not Kind.CLIENT and len(self._needs) < MOST_KEPT:
+            for pacer in self._pacers.get((owner, scope), ()):
+                self._needs[owner, pacer] += calls
 
     def sent(self, owner: Owner, scope: Hashable, now: float) -> Sequence[Pacer]:
         """The caller tells each of these when the call has `ended`."""
@@ -101,18 +115,27 @@ class StatedLimits:
     def in_use(self, wanted: int, now: float) -> list[LimitInUse]:
         """The limits that a fair part of the calls count against. `wanted` counts them since last time."""
         if wanted:
-            known, weight = self._parts, _DEMAND_WEIGHT if self._parts else 1.0
-            self._parts = {}
-            for key in {*known, *self._demand}:
-                part = known.get(key, 0.0) * (1 - weight) + weight * self._demand[key] / wanted
-                if part > _FAIR_PART * weight:
-                    self._parts[key] = part
-            self._demand.clear()
+            self._look(wanted, now)
         return [
-            LimitInUse(owner, pacer.standing(now), part, pacer)
-            for (owner, pacer), part in self._parts.items()
-            if part > _FAIR_PART
+            LimitInUse(owner, pacer.standing(now), use.part, pacer, use.needed)
+            for (owner, pacer), use in self._uses.items()
+            if use.part > _FAIR_PART
         ]
+
+    def _look(self, wanted: int, now: float) -> None:
+        seconds = 1.0 if self._looked_at is None else max(now - self._looked_at, 1.0)
+        known, weight = self._uses, _DEMAND_WEIGHT if self._uses else 1.0
+        self._uses, self._looked_at = {}, now
+        # Looks that are far apart count for more, or a short gap would raise the rate more than it should.
+        rate_weight = 1 - (1 - weight) ** seconds
+        for key in {*known, *self._demand}:
+            part, needed = known.get(key, _Use())
+            part += weight * (self._demand[key] / wanted - part)
+            needed += rate_weight * (self._needs[key] / seconds - needed)
+            if part > _FAIR_PART * weight:
+                self._uses[key] = _Use(part, needed)
+        self._demand.clear()
+        self._needs.clear()
 
     def _read(self, owner: Owner, scope: Hashable, found: list[Reading], sent: float, now: float) -> bool:
         pacers = []
