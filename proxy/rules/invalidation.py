@@ -80,7 +80,7 @@ def family(method: str, target: str, route: Route) -> list[PathPattern]:
 
 
 def may_have_made(method: str, target: str, status: int) -> PathPattern | None:
-    """Where a write's new item lies, if only its body says which it is. Many frameworks answer it with 200."""
+    """Where a new item lies, if only the body says which it is. Many frameworks answer that with 200."""
     if status not in (201, 202) and not (status == 200 and method == "POST"):
         return None
     path = stem(target)

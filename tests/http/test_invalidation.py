@@ -39,7 +39,8 @@ async def warm(proxies, targets, **headers):
     for proxy in proxies:
         client = await proxy.connect()
         for target in targets:
-            assert [(await client.get(target, **headers)).hit for _ in range(3)][-1]
+            reads = [await client.get(target, **headers) for _ in range(3)]
+            assert reads[-1].hit, [read.note for read in reads]
         await proxy.settled()
 
 
@@ -150,11 +151,15 @@ async def test_a_post_ends_the_404_of_what_it_may_have_made(pair, origin, status
     assert await missed(other, ["/items/30", "/items/7", "/users/30"]) == ["/items/30"]
 
 
-async def test_many_writes_overflow_only_into_their_own_route(pair, start, redis, origin, monkeypatch):
+async def test_many_writes_overflow_only_into_their_own_route(pair, start, redis, origin, clock, monkeypatch):
     for module in (scope_log, purges):
         monkeypatch.setattr(module, "MOST_SCOPES", 10)
     Api(origin)
-    writer, other = await pair(min_ttl="1m")  # a new instance has the ages from Redis's real clock
+    writer, other = await pair()
+    # A new instance has the ages from Redis's real clock, so the TTLs must first grow past the test's time.
+    await warm([writer], ["/items/0", "/users/0", "/users"])
+    clock.advance(1000)
+    redis.client.delete(*redis.client.keys("*:e:*"))
     await warm([writer, other], ["/items/0", "/users/0", "/users"])
     client = await writer.connect()
     for number in range(100):

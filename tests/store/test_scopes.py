@@ -50,6 +50,6 @@ def test_names_in_the_middle_of_written_paths_do_not_overflow_into_other_collect
     for number in range(20_000):
         name = "".join(rng.choices(string.ascii_lowercase, k=8)) if number else "alice"
         log.add(Reach.LEARNED + scope("users", name, "cart"), 1.0)
-    assert log.voids((scope("users", "alice", "cart"),), 0.0, learned=True)
+    assert log.voids((scope("users", "alice", "cart"),), 0.0, None)
     for collection in ("docs", "products", "orders"):
-        assert not log.voids((scope(collection, "7", "parts"),), 0.0, learned=True)
+        assert not log.voids((scope(collection, "7", "parts"),), 0.0, None)
