@@ -8,7 +8,8 @@ NAMES = {
         x-subject-token x-guest-token x-preview-token x-next-auth-token x-page-access-token x-jwt
         x-api-key dpop-nonce""",
     Kind.OWN: """x-request-id x-amzn-requestid x-amz-request-id x-github-request-id apigw-requestid cf-ray
-        x-b3-traceid server-timing x-varnish ratelimit x-ratelimit-remaining-tokens x-debug-token""",
+        x-b3-traceid server-timing x-varnish ratelimit x-ratelimit-remaining-tokens x-debug-token
+        x-quota-remaining x-requests-remaining x-app-usage sforce-limit-info x-mbx-used-weight-1m""",
     Kind.CONTENT: """link location content-type content-range x-total-count x-wp-totalpages x-next-page
         x-next-page-token x-continuation-token x-ms-continuation x-pagination""",
     Kind.UNKNOWN: """x-sync-token x-oauth-scopes github-authentication-token-expiration www-authenticate
