@@ -21,6 +21,7 @@ HANDLED = frozenset(
 )
 _OF_THE_CLIENT = """
     user-agent priority postman-token amz-sdk-invocation-id amz-sdk-request x-stainless-retry-count
+    npm-auth-type npm-command npm-in-ci npm-session
 """
 _OF_ITS_ADDRESS = """
     x-forwarded-for x-real-ip x-client-ip true-client-ip cf-connecting-ip cf-connecting-ipv6 cf-pseudo-ipv4

@@ -155,6 +155,14 @@ async def test_cors_headers_that_come_only_when_asked_for_are_not_hidden(proxy, 
     assert (allowed, origin.calls) == ([None, None, "*"] * 2, 3)
 
 
+async def test_what_npm_adds_is_no_credential(start):
+    proxy = await start()
+    got = [
+        await proxy.get(npm_auth_type="web", npm_command=name, npm_session=name) for name in ("ci", "view")
+    ]
+    assert [each.hit for each in got] == [False, True]
+
+
 async def test_what_cdns_add_selects_nothing_but_country_and_host_do(start, origin):
     proxy = await start()
     client = await proxy.connect()
