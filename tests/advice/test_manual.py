@@ -1,16 +1,16 @@
 import re
 
 import pytest
-import yaml
 
+from tests.advice.recipes import RECIPES
 from tests.support.tools import ROOT
 
 PAGE = (ROOT / "docs/advice.md").read_text()
 
 
-@pytest.mark.parametrize("recipe", re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL))
-def test_a_recipe_loads_and_sets_something(settings_of, recipe):
-    assert settings_of(**yaml.safe_load(recipe)) != settings_of()
+@pytest.mark.parametrize("heading", RECIPES)
+def test_a_recipe_loads_and_sets_something(settings_of, heading):
+    assert settings_of(**RECIPES[heading]) != settings_of()
 
 
 def test_every_kind_is_listed():
