@@ -8,7 +8,7 @@ from proxy.engine.learning import Learning
 from proxy.engine.outcomes import Found
 from proxy.engine.transaction import Transaction
 from proxy.metrics import ProcessStats
-from proxy.rules.keys import Selector
+from proxy.rules.keys import STRICT, Selector
 from proxy.rules.reuse import Use
 from proxy.store.cached import CachedEntry
 from proxy.store.entry import Entry, UnreadableEntry, decode
@@ -21,7 +21,7 @@ from proxy.store.watch import Wake, Watch
 from proxy.threads import sized
 
 _MOST_TRIES = 8  # answers that were fresh for Redis but not for this request
-_MOST_GUESSES = 2  # at the URL's selector, before the last one stands
+_MOST_GUESSES = 3  # at the URL's selector, before the last one stands
 
 
 class Lookup:
@@ -31,6 +31,8 @@ class Lookup:
         self.waiting = 0  # lookups, for another instance's lock
         self._store, self._learning, self._now, self._stats = store, learning, clock.now, stats
         self._patience = flight_timeout + LOCK_SECONDS
+        # By route, the selector that Redis last corrected a guess to. Its next URL probably has the same.
+        self._usual: dict[str, Selector] = {}
 
     async def find(
         self,
@@ -47,6 +49,8 @@ class Lookup:
         deadline = loop.time() + self._patience
         refused = replacing.began if replacing else 0
         selector, guesses, tries, waited = resource.selector, 0, 0, False
+        if selector is STRICT and not resource.has_entries:
+            selector = self._usual.get(transaction.route.name, STRICT)
         unreadable = 0  # the `began` of an entry that is not worth reading again
         while store.link.usable and tries < _MOST_TRIES:
             key, asked = request.key(selector), self._now()
@@ -56,16 +60,21 @@ class Lookup:
             have = unreadable or (known.began if known else 0)
             if known is not None and known.voided:  # by a ban or a scope, which Redis does not apply
                 refused = max(refused, known.began)
-            query = Query(have, refused, asked - transaction.arrived, watch.stamp, take_lock)
+            borrowed = not guesses and selector is not resource.selector
+            query = Query(have, refused, asked - transaction.arrived, watch.stamp, take_lock, borrowed)
             claim = await lock.claim(resource.id, key, selector if guesses < _MOST_GUESSES else None, query)
             if claim is None:
                 break
             if isinstance(claim, Selector):
-                selector, guesses = claim, guesses + 1
+                selector = self._usual[transaction.route.name] = claim
+                guesses += 1
                 resource.expect(selector)
                 continue
+            if borrowed:
+                resource.expect(selector)
 
-            entry = await self._decoded(claim)
+            self._stats.unreadable["corrupt"] += claim.damaged
+            entry = await self._decoded(claim.data, claim.key) if claim.data else None
             if claim.data and entry is None:
                 unreadable = claim.began
             cached = self._reconcile(transaction, watch, claim, entry, asked)
@@ -99,12 +108,9 @@ class Lookup:
         finally:
             self.waiting -= 1
 
-    async def _decoded(self, claim: Claim) -> Entry | None:
-        self._stats.unreadable["corrupt"] += claim.damaged
-        if not claim.data:
-            return None
+    async def _decoded(self, data: bytes, key: bytes) -> Entry | None:
         try:
-            return await sized(len(claim.data), decode, claim.data, claim.key)
+            return await sized(len(data), decode, data, key)
         except UnreadableEntry as error:
             self._stats.unreadable[error.kind] += 1
             logs.warning_sometimes("an entry in Redis is unreadable, and is a miss", kind=error.kind)

@@ -23,6 +23,8 @@ _STREAMS = frozenset(
     b"text/event-stream multipart/x-mixed-replace application/stream+json application/json-seq".split()
 )
 _HEURISTIC_SHARE = 0.1
+_FORBID_EXPIRED = frozenset((b"must-revalidate", b"proxy-revalidate", b"no-cache"))
+_WINDOWS = frozenset((b"stale-while-revalidate", b"stale-if-error"))
 
 
 @dataclass(slots=True, frozen=True)
@@ -46,6 +48,9 @@ class Terms:
     def admit(self, request: Request) -> bool:
         """Whether a request that selects the response may have it."""
         return (self.public or not request.guarded) and not (self.bare_only and request.selecting)
+
+    def admits_as_many_as(self, other: "Terms") -> bool:
+        return self.public >= other.public and self.bare_only <= other.bare_only
 
 
 shared_terms = lru_cache(maxsize=256)(Terms)  # most entries of a route are stored on the same terms
@@ -89,12 +94,13 @@ def judge(request: Request, status: int, fields: Fields, wall: float) -> Terms |
         lifetime = min(max(0.0, date - modified) * _HEURISTIC_SHARE, settings.max_ttl)  # §4.2.2
 
     age = _initial_age(fields, date, wall)
-    strict_words = (b"must-revalidate", b"proxy-revalidate", b"s-maxage", b"no-cache")
-    must_revalidate = not directives.keys().isdisjoint(strict_words)
-    while_revalidating = parse_seconds(directives.get(b"stale-while-revalidate"))
-    if_error = parse_seconds(directives.get(b"stale-if-error"))
+    must_revalidate = not _FORBID_EXPIRED.isdisjoint(directives)
+    while_revalidating = if_error = None
+    if not _WINDOWS.isdisjoint(directives):
+        while_revalidating = parse_seconds(directives.get(b"stale-while-revalidate"))
+        if_error = parse_seconds(directives.get(b"stale-if-error"))
     # s-maxage implies proxy-revalidate (§5.2.2.10), but an explicit window beside it is meant.
-    if must_revalidate and directives.keys().isdisjoint(strict_words[:2] + strict_words[3:]):
+    if b"s-maxage" in directives and not must_revalidate:
         must_revalidate = not (while_revalidating or if_error)
         if_error = if_error or 0
     has_validator = b"etag" in fields or b"last-modified" in fields
@@ -151,5 +157,7 @@ def _initial_age(fields: Fields, date: float, wall: float) -> float:
 
 def tags_of(fields: Fields) -> list[bytes]:
     """Surrogate-Key separates tags by spaces, and Cache-Tag by commas."""
-    listed = fields.get(b"cache-tag", b"").replace(b"\n", b",").split(b",")
+    if b"cache-tag" not in fields:
+        return fields.get(b"surrogate-key", b"").split()
+    listed = fields[b"cache-tag"].replace(b"\n", b",").split(b",")
     return fields.get(b"surrogate-key", b"").split() + [tag.strip() for tag in listed if tag.strip()]

@@ -15,7 +15,7 @@ import re
 import struct
 import zlib
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 from proxy.freshness import History
 from proxy.rules.keys import Selector
@@ -103,31 +103,48 @@ def decode(data: bytes, key: bytes) -> Entry:
 
 
 def _read(data: bytes) -> Entry:
-    status, flags, stamp, fingerprint, *numbers = _FIXED.unpack_from(data, _ENVELOPE.size)
-    ttl, budget, fetch_time, initial_age, remaining, while_revalidating, if_error = numbers[:7]
-    edges = list(accumulate(numbers[7:], initial=_ENVELOPE.size + _FIXED.size))
-    finite = math.isfinite(ttl + budget + fetch_time + initial_age + while_revalidating)
-    if edges[-1] != len(data) or not finite or not 200 <= status <= 599:
+    fixed = _FIXED.unpack_from(data, _ENVELOPE.size)
+    status, flags, stamp, fingerprint, ttl, budget, fetch_time, initial_age, remaining, window, if_error = (
+        fixed[:11]
+    )
+    start, a, b, c, d, e, end = accumulate(fixed[11:], initial=_ENVELOPE.size + _FIXED.size)
+    finite = math.isfinite(ttl + budget + fetch_time + initial_age + window)
+    if end != len(data) or not finite or not 200 <= status <= 599:
         raise ValueError
-    phrase, head, selector, tags, history, body = (data[start:end] for start, end in pairwise(edges))
+    phrase, head, selector, tags, history, body = (
+        data[start:a],
+        data[a:b],
+        data[b:c],
+        data[c:d],
+        data[d:e],
+        data[e:],
+    )
     if b"\n" in phrase or not _HEAD.fullmatch(head) or status == 304 or (status == 204 and body):
         raise ValueError  # a client would take a part of it for the next response
     terms = shared_terms(
         selector=Selector.unpack(selector),
-        learned=bool(flags & _LEARNED),
+        learned=flags & _LEARNED != 0,
         remaining=None if math.isnan(remaining) else remaining,
         initial_age=initial_age,
-        public=bool(flags & _PUBLIC),
-        must_revalidate=bool(flags & _MUST_REVALIDATE),
-        while_revalidating=while_revalidating,
+        public=flags & _PUBLIC != 0,
+        must_revalidate=flags & _MUST_REVALIDATE != 0,
+        while_revalidating=window,
         if_error=None if math.isnan(if_error) else if_error,
     )
     return Entry(
-        *(status, phrase, head, body, fingerprint, terms, ttl, budget, fetch_time),
-        first=bool(flags & _FIRST),
+        status,
+        phrase,
+        head,
+        body,
+        fingerprint,
+        terms,
+        ttl,
+        budget,
+        fetch_time,
+        first=flags & _FIRST != 0,
         stamp=stamp,
-        tags=tuple(tags[at : at + _TAG_SIZE] for at in range(0, len(tags), _TAG_SIZE)),
+        tags=tuple([tags[at : at + _TAG_SIZE] for at in range(0, len(tags), _TAG_SIZE)]) if tags else (),
         history=History.unpack(history),
-        confirmed=bool(flags & _CONFIRMED),
-        screened=bool(flags & _SCREENED),
+        confirmed=flags & _CONFIRMED != 0,
+        screened=flags & _SCREENED != 0,
     )

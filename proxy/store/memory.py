@@ -105,9 +105,12 @@ class MemoryTier:
         self._forget_if_empty(resource)
 
     def put(self, cached: CachedEntry) -> None:
-        """The caller watches the resource. It takes the place of any entry under the same key."""
+        """The caller watches the resource. It succeeds any entry under the same key, in its aliases too."""
         if (previous := self.entries.get(cached.key)) is not None:
             self._remove(previous)
+            if cached.entry.terms.admits_as_many_as(previous.entry.terms):
+                cached.filed_under(previous.aliases)
+                self.aliases.update(dict.fromkeys(cached.aliases, cached))
         resource = self.resources[cached.resource]
         resource.add(cached)
         self.entries[cached.key] = cached

@@ -2,10 +2,12 @@
 
 import asyncio
 import math
+from binascii import hexlify
+from dataclasses import dataclass
 from enum import Enum
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 from proxy.buffers import BufferBudget
 from proxy.clock import Clock
@@ -21,6 +23,7 @@ from proxy.threads import LARGE
 LOCK_SECONDS = 2.0
 _LOCK_MS = int(1000 * LOCK_SECONDS)
 _KEY_OVERHEAD = 1300  # about what Redis spends on an entry beside its data
+_LARGE = b"%d" % LARGE
 _LARGE_AT_ONCE = 2
 _NO_ENTRY = -1  # as a `began`
 
@@ -32,19 +35,27 @@ class KeyState(Enum):
     FREE = b"free"  # no lock was asked for
 
 
-class Query(NamedTuple):
+_STATES = {state.value: state for state in KeyState}
+
+
+@dataclass(slots=True)
+class Query:
     have: int  # the `began` of the entry that the caller has
     refused: int  # entries up to this `began` do not count as fresh
     waited: float  # since the request arrived
     stamp: int
     lock: bool
+    borrowed: bool  # the guess at the selector is another URL's
 
 
-class Claim(NamedTuple):
+@dataclass(slots=True)
+class Claim:
     """What Redis holds for a key, and what it takes to store a successor."""
 
     resource: bytes
     key: bytes
+    head: bytes  # the names in Redis of the URL's head, and of the key's lock
+    lock: bytes
     token: bytes
     state: KeyState
     generation: bytes
@@ -54,6 +65,10 @@ class Claim(NamedTuple):
     data: bytes  # empty if there is no entry, or the caller has it
     lock_left: float
     damaged: bool
+
+
+def _entry_name(head: bytes, key: bytes) -> bytes:
+    return b"%b:e:%b" % (head, hexlify(key))
 
 
 class SharedTier:
@@ -67,54 +82,74 @@ class SharedTier:
         self._most_variants = settings.max_variants
         self._generation_ms = int(2000 * settings.upstream_timeout) + 1  # it must outlast a fetch
         self._tokens = count()
-        self._unfreed: dict[bytes, tuple[bytes, bytes]] = {}  # locks that may be ours: resource and key
-
-    def _keys(self, resource: bytes, key: bytes) -> tuple[bytes, bytes, bytes]:
-        """The URL's head, the entry and its lock."""
-        head, name = self._link.resource_key(resource), key.hex().encode()
-        return head, b"%b:e:%b" % (head, name), b"%b:l:%b" % (head, name)
+        self._unfreed: dict[bytes, tuple[bytes, bytes, bytes]] = {}  # maybe ours: resource, key and lock
 
     async def claim(
         self, resource: bytes, key: bytes, guess: Selector | None, query: Query
     ) -> Claim | Selector | None:
         """A Selector, if the URL's latest response had another than `guess`; None if Redis is away."""
-        token = b"%b%x" % (self._link.instance, next(self._tokens))
+        link, head = self._link, self._link.resource_key(resource)
+        token, lock = b"%b%x" % (link.instance, next(self._tokens)), b"%b:l:%b" % (head, hexlify(key))
         waited, lock_ms = max(0, 1e6 * query.waited), _LOCK_MS if query.lock else 0
-        numbers = (query.have, query.refused, waited, query.stamp, lock_ms, self._generation_ms)
-        arguments = (guess.pack() if guess else b"", token, b"%d %d %d %d %d %d" % numbers)
-        keys = self._keys(resource, key)
-        self._unfreed[token] = resource, key
-        reply = await self._link.call(scripts.CLAIM, *keys, *arguments, LARGE)
-        if reply == [b"large"]:
+        numbers = (
+            query.have,
+            query.refused,
+            waited,
+            query.stamp,
+            lock_ms,
+            self._generation_ms,
+            query.borrowed,
+        )
+        arguments = (
+            head,
+            _entry_name(head, key),
+            lock,
+            guess.pack() if guess else b"",
+            token,
+            b"%d %d %d %d %d %d %d" % numbers,
+        )
+        self._unfreed[token] = resource, key, lock
+        reply = await link.call(scripts.CLAIM, *arguments, _LARGE)
+        if reply is not None and reply[0] == b"large":
             async with self.large_turn:
                 if self._buffers.left <= 0:  # the upstream can stream it, which Redis cannot
                     self._unfreed.pop(token, None)
                     return None
-                self._link.hurry()  # it may take long to arrive, so the heartbeat judges Redis's health
-                reply = await self._link.call(scripts.CLAIM, *keys, *arguments, slow=True)
+                link.hurry()  # it may take long to arrive, so the heartbeat judges Redis's health
+                reply = await link.call(scripts.CLAIM, *arguments, slow=True)
         if reply is None:
             return None
-        if reply[0] != KeyState.LOCKED.value:
+        if reply[0] != b"locked":
             self._unfreed.pop(token, None)
         if reply[0] == b"guess":
             return Selector.unpack(reply[1])
         state, generation, now, began, valid, data, left, damaged = reply
         return Claim(
-            resource, key, token, KeyState(state), generation, now, began, valid, data, left / 1e3, damaged
+            resource,
+            key,
+            head,
+            lock,
+            token,
+            _STATES[state],
+            generation,
+            now,
+            began,
+            valid,
+            data,
+            left / 1e3,
+            damaged,
         )
 
     def extend(self, claim: Claim) -> None:
-        _, _, lock = self._keys(claim.resource, claim.key)
-        self._link.call(scripts.EXTEND, lock, claim.token, _LOCK_MS)
+        self._link.call(scripts.EXTEND, claim.lock, claim.token, _LOCK_MS)
 
     def release(self, claim: Claim, kind: Kind, void: CachedEntry | None) -> "asyncio.Future[Any]":
         """Free the lock, if it is still the claim's, and void an entry that the upstream has withdrawn."""
         link, changed = self._link, void.key if void else b""
-        _, entry, _ = self._keys(claim.resource, changed or claim.key)
-        _, _, lock = self._keys(claim.resource, claim.key)
+        entry = _entry_name(claim.head, changed or claim.key)
         message = Event(kind, link.instance, claim.resource, claim.key, changed).pack()
         began = void.began if void else _NO_ENTRY
-        reply = link.call(scripts.RELEASE, entry, lock, claim.token, link.channel, message, began)
+        reply = link.call(scripts.RELEASE, entry, claim.lock, claim.token, link.channel, message, began)
         reply.add_done_callback(partial(self._freed, claim.token))
         return reply
 
@@ -126,8 +161,8 @@ class SharedTier:
         """After a fault, nobody is to wait for a lock whose owner could not free it or never knew of it."""
         link, calls = self._link, []
         locks, self._unfreed = self._unfreed, {}
-        for token, (resource, key) in locks.items():
-            _, entry, lock = self._keys(resource, key)
+        for token, (resource, key, lock) in locks.items():
+            entry = _entry_name(link.resource_key(resource), key)
             message = Event(Kind.RELEASED, link.instance, resource, key).pack()
             calls.append(
                 link.call(scripts.RELEASE, entry, lock, token, link.channel, message, _NO_ENTRY, slow=True)
@@ -142,10 +177,8 @@ class SharedTier:
             if not self._capacity.book(future):
                 cached.doubt()
 
-        link, entry = self._link, cached.entry
-        head, entry_key, _ = self._keys(claim.resource, cached.key)
-        _, _, lock = self._keys(claim.resource, claim.key)
-        index = b"%b:v:%b" % (head, cached.group.hex().encode())
+        link, entry, head = self._link, cached.entry, claim.head
+        entry_key, index = _entry_name(head, cached.key), b"%b:v:%b" % (head, hexlify(cached.group))
         message = Event(Kind.STORED, link.instance, claim.resource, claim.key, cached.key).pack()
         fresh_for, size = 1e6 * max(entry.ttl, entry.grace), len(data) + _KEY_OVERHEAD
         # Redis may have evicted the predecessor, and cannot know who still holds it in memory.
@@ -154,7 +187,7 @@ class SharedTier:
         self._capacity.make_room(entry_key, cached.began, size)
         reply = link.call(
             scripts.STORE,
-            *(head, entry_key, lock, index, claim.token, claim.generation, entry.terms.selector.pack()),
+            *(head, entry_key, claim.lock, index, claim.token, claim.generation, entry.terms.selector.pack()),
             *(link.channel, message, data, b"%d %d %d %d %d %d" % numbers),
             slow=len(data) > LARGE,
         )
@@ -162,7 +195,8 @@ class SharedTier:
         return reply
 
     def renew(self, cached: CachedEntry) -> None:
-        head, entry, _ = self._keys(cached.resource, cached.key)
+        head = self._link.resource_key(cached.resource)
+        entry = _entry_name(head, cached.key)
         reply = self._link.call(scripts.RENEW, head, entry, self._lease(cached), slow=True)
         reply.add_done_callback(self._capacity.book)
 

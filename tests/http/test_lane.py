@@ -1,6 +1,7 @@
 """The hit lane must be invisible, except in speed."""
 
 import asyncio
+import json
 import random
 import re
 
@@ -105,6 +106,49 @@ async def test_requests_that_differ_only_in_a_trace_id_share_an_alias(start):
         assert (await client.get(authorization=f"SECRET{n % 2}", traceparent=n)).text == f"answer {n % 2 + 1}"
     assert len(proxy.store.memory.aliases) == 2
     assert "SECRET" not in repr(proxy.store.memory.aliases)
+
+
+async def test_a_successor_keeps_the_aliases(proxy, origin, clock):
+    client = await warm(proxy, origin)
+    clock.advance(101)
+    await proxy.purge(url="/a")
+    assert (await client.get("/a")).text == "GET /a 2"
+    assert proxy.store.memory.aliases[alias_of(GET)].entry.body == b"GET /a 2"
+
+
+async def test_an_alias_with_credentials_does_not_pass_to_a_successor_that_is_not_public(
+    start, origin, clock
+):
+    client = await (await start()).connect()
+    origin.says("for all", cache_control="public, max-age=10")
+    assert [(await client.get(authorization="a")).hit for _ in range(3)] == [False, True, True]
+    clock.advance(11)
+    origin.handler = lambda seen: answer(
+        seen.headers["authorization"] or "nobody", cache_control="max-age=10"
+    )
+    assert (await client.get()).text == "nobody"
+    assert (await client.get(authorization="a")).text == "a"
+
+
+@pytest.mark.parametrize("target", ["/a", "/a/7?key=SECRET", "http://other/a", '/"a\\'])
+async def test_the_log_is_the_same_with_and_without_the_lane(start, tmp_path, target):
+    logs = []
+    for lane in (True, False):
+        proxy = await start(hit_lane=lane, access_log=str(log := tmp_path / f"{lane}.log"))
+        client = await proxy.connect()
+        for name, trace in [
+            ("traceparent", "00-1"),
+            *[("TraceParent", f"00-{n}") for n in range(3)],
+            ("b3", "1"),
+        ]:
+            client.send(f"GET {target} HTTP/1.1\r\nHost: x\r\n{name}:  {trace} \r\n\r\n".encode())
+            await client.response()
+        await proxy.app.access_log.flush()
+        logs.append([json.loads(line) | {"time": 0, "seconds": 0} for line in log.read_text().splitlines()])
+        assert bool(proxy.store.memory.aliases) == lane
+    assert logs[0] == logs[1]
+    assert [line["traceparent"] for line in logs[0]] == ["00-1", "00-0", "00-1", "00-2", None]
+    assert "SECRET" not in str(logs)
 
 
 @pytest.mark.parametrize(

@@ -22,8 +22,11 @@ CLAIM = Script(
     """
 local head, entry, lock = unpack(KEYS)
 local selector, token = ARGV[1], ARGV[2]
-local have, refused, waited, stamp, lock_ms, head_ms = string.match(ARGV[3], string.rep('(%d+) ?', 6))
+local have, refused, waited, stamp, lock_ms, head_ms, borrowed =
+  string.match(ARGV[3], string.rep('(%d+) ?', 7))
 local generation, latest = unpack(mended('HMGET', head, 'generation', 'selector'))
+-- For a new URL every instance must take the same lock, whichever selector its other URLs have.
+if not latest and borrowed == '1' then latest = 'S' end
 if latest and selector ~= '' and latest ~= selector then return {'guess', latest} end
 
 local began, fresh_until, born_in = unpack(mended('HMGET', entry, 'began', 'until', 'generation'))
