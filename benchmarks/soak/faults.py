@@ -51,19 +51,20 @@ class Faults:
         )
 
     async def restart_everything(self) -> None:
-        """Once the traffic is over. No instance is left to remember the purges that the snapshots lack."""
+        """Once the traffic is over. No instance is left to remember the purges that a snapshot lacks."""
         fleet, start = self._fleet, time.monotonic()
-        reads, primaries = [Read(f"/items/last/{n}") for n in range(30)], fleet.redis.with_role("master")
+        reads, node = [Read(f"/items/last/{n}") for n in range(30)], fleet.redis.with_role("master")[-1]
         for read in reads:
             await self._traffic.read(fleet.survivor, read)
-        for node in primaries:
-            await asyncio.to_thread(node.call, "SAVE")
+        # First, or the snapshot's roll would hold instances whose silence then hides what was lost.
+        await together(*map(self._stop, fleet.instances))
+        await asyncio.to_thread(node.call, "SAVE")
+        await fleet.survivor.start()
         for read in reads:
             await self._traffic.purge(fleet.survivor, read, "url")
-        await together(*map(self._stop, fleet.instances))
-        await self._restart(primaries[-1], 0)
-        for instance in fleet.instances:
-            await instance.start()
+        await self._stop(fleet.survivor)
+        await self._restart(node, 0)
+        await together(*(instance.start() for instance in fleet.instances))
         await asyncio.sleep(2 * BOUND)
         for instance in fleet.instances:
             await instance.scrape()
