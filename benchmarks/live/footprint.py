@@ -41,7 +41,8 @@ async def _measure(lifetime: str, other_keys: int, seconds: float, seed: int) ->
 
     zipf, samples = Zipf(_KEYS, _EXPONENT, random.Random(f"{seed} keys")), []
     async with new_stage(answer, {"redis_capacity": _CAPACITY}) as stage:
-        for first in range(0, other_keys, _FILL_STEP):
+        # Twice, by when Redis has grown its hash table and freed the old one.
+        for first in 2 * [*range(0, other_keys, _FILL_STEP)]:
             await asyncio.to_thread(stage.redis.call, "EVAL", _FILL, 0, first, first + _FILL_STEP)
         began, empty = time.monotonic(), stage.redis.used_memory()
 
