@@ -15,6 +15,7 @@ from proxy.errors import UserError
 
 _ORIGIN = re.compile(r"https?://[^/?#]*", re.IGNORECASE)
 _STARS_AT_END = re.compile(r"\.\*$|\*\*?$")
+_BETWEEN_TARGETS = re.compile(r"(?<=[^,\s])[,\s]++(?=/\w|https?://)")  # as in "/a, /b"
 
 
 @dataclass
@@ -36,7 +37,10 @@ def read_purge(
     readers = {"url": reader.url, "prefix": reader.prefix, "route": reader.route, "tag": reader.tag}
     for kind, texts in wanted.items():
         for text in texts:
-            if kind in readers:
+            if kind in ("url", "prefix"):
+                for each in dict.fromkeys([text.strip(), *_BETWEEN_TARGETS.split(text.strip())]):
+                    readers[kind](each)
+            elif kind in readers:
                 readers[kind](text.strip())
             else:
                 reader.purge.add(kind, text)

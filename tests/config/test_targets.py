@@ -36,6 +36,8 @@ def read(kind, text):
             {"route": ["/v2/users/{id}", "/users/{id}"], "url": ["http://h/v2/users/{id}"]},
         ),
         ("url", "/{a,b}", {"url": ["/a", "/b", "/{a,b}"]}),
+        ("url", "/a,/b /c", {"url": ["/a,/b /c", "/a", "/b", "/c"]}),
+        ("prefix", "/a/, /b/", {"prefix": ["/a/, /b/", "/a/", "/b/"]}),
         ("prefix", "/docs", {"prefix": ["/docs"]}),
         ("prefix", "/docs/*", {"prefix": ["/docs/"]}),
         ("prefix", "/users/{id}/", {"route": ["/users/{id}/**"], "prefix": ["/users/{id}/"]}),
