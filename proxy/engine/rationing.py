@@ -244,7 +244,7 @@ class Rationing:
         binds = binds or (limit is self._limits[0] and self._clock.now() < self._short_until)
         governs = limit.part >= _GOVERNING
         # A price stretches TTLs, and only the model knows what they would have been.
-        is_priced = limit.pacer is None or (governs and self._pricing is not None)
+        is_priced = limit.pacer is None or (governs and self._scarcity.binds)
         return QuotaReport(
             limit.standing, binds, self._scarcity.needed if is_priced else limit.needed, governs
         )
