@@ -42,7 +42,7 @@ _split = re.compile(
 def alias_of(raw: bytes) -> bytes | None:
     if not raw.startswith(b"GET ") or 0 in raw:
         return None
-    return sha256(b"\0".join(_split(raw))).digest()
+    return sha256(b"\0".join(_split(raw))).digest()[:16]
 
 
 def stands_for_all(raw: bytes, request: Request, selector: Selector) -> bool:

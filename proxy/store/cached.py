@@ -10,7 +10,7 @@ from proxy.metrics import RouteStats
 from proxy.store.entry import Entry
 
 # What the interpreter spends beside an entry's own bytes; benchmarks/ checks the sum against the RSS.
-_ENTRY_OVERHEAD = 1600
+_ENTRY_OVERHEAD = 1700
 _TAG_OVERHEAD = 72
 NEVER = -1  # neither an epoch nor a version
 LONG_AGO = -math.inf  # one object for all entries
@@ -18,7 +18,7 @@ LONG_AGO = -math.inf  # one object for all entries
 
 class CachedEntry:
     __slots__ = (
-        *("entry", "key", "group", "resource", "sent", "size", "aliases", "began", "purged", "expired_at"),
+        *("entry", "key", "group", "resource", "sent", "aliases", "began", "purged", "expired_at"),
         *("epoch", "stamp", "scopes", "checked", "version", "ttl", "fresh_until"),
         *("record", "learner", "stats", "hit_head", "hit_head_until", "renew_at", "retry_at", "withheld_at"),
     )
@@ -31,7 +31,6 @@ class CachedEntry:
     def __init__(self, entry: Entry, key: bytes, group: bytes, resource: bytes, sent: float) -> None:
         self.entry, self.key, self.group, self.resource = entry, key, group, resource
         self.sent = sent  # when its request was sent, by this process's clock
-        self.size = _ENTRY_OVERHEAD + len(entry.head) + len(entry.body) + _TAG_OVERHEAD * len(entry.tags)
         self.aliases: tuple[bytes, ...] = ()  # under which the memory tier files it too
 
         self.began = 0  # `sent` by Redis's clock, which also identifies it there; 0 if it is not there
@@ -49,6 +48,11 @@ class CachedEntry:
         self.renew_at = math.inf  # when its lease in Redis is next renewed, if it is in use
         self.retry_at = LONG_AGO  # the upstream has asked not to be tried before then
         self.withheld_at = LONG_AGO  # when a quota last held its refresh back
+
+    @property
+    def size(self) -> int:
+        entry = self.entry
+        return _ENTRY_OVERHEAD + len(entry.head) + len(entry.body) + _TAG_OVERHEAD * len(entry.tags)
 
     # Its standing.
 

@@ -27,6 +27,7 @@ _ENVELOPE = struct.Struct("<2sBI")
 _FIXED = struct.Struct("<HBQ16s7d6I")
 _LEARNED, _PUBLIC, _MUST_REVALIDATE, _FIRST, _CONFIRMED, _SCREENED = 1, 2, 4, 8, 16, 32
 _TAG_SIZE = 16
+_OK = b"OK"
 # Lines that can neither end the head nor frame the body.
 _HEAD = re.compile(rb"(?:(?!(?i:content-length|transfer-encoding):)[!-9;-~]++: .*+(?<=\r)\n)*+")
 
@@ -54,6 +55,10 @@ class Entry:
     history: History
     confirmed: bool = False  # its body is an earlier entry's, on the word of a 304
     screened: bool = True  # False if its writer had laxer rules; see screening.py
+
+    def __post_init__(self) -> None:
+        if self.phrase == _OK:
+            self.phrase = _OK  # one object for nearly all entries
 
     @property
     def grace(self) -> float:
