@@ -95,7 +95,11 @@ class Primary:
 
 
 async def _open(address: Address, dialer: Dialer, channels: list[bytes]) -> Primary:
-    primary = Primary(address, await together(dialer.server(address) for _ in range(3)))
+    # None is cancelled for another's failure. They tend to fail at once, and uvloop logs a handshake
+    # that fails while it is being cancelled as an error.
+    attempts = [asyncio.create_task(dialer.server(address)) for _ in range(3)]
+    await asyncio.gather(*attempts, return_exceptions=True)
+    primary = Primary(address, [attempt.result() for attempt in attempts])
     async with within(2 * dialer.patience, f"no answer from {address}"):
         await primary.introduce(channels)
     return primary
