@@ -223,6 +223,28 @@ async def test_a_clock_that_is_the_same_in_some_fetches(trial, origin, clock, na
     assert f'ignore: ["$.{name}"]' in advice["config"]
 
 
+async def test_a_stated_lifetime_that_breaks_the_budget(trial, origin, clock):
+    def version():
+        return str(int(clock.now() / 10))
+
+    async def ask(proxy, n):
+        stale.append((await proxy.get("/a/1")).text != version())
+
+    origin.handler, stale = lambda _: answer(version(), cache_control="max-age=20"), []
+    trial = await trial()
+    await trial.traffic(ask, 250, pause=0.25)
+    assert sum(stale) > 0.4 * len(stale)
+    [advice] = await trial.advice()
+    assert advice["kind"] == "upstream-too-long"
+
+    trial.paste(advice)
+    await trial.traffic(ask, 100, pause=0.25)
+    stale.clear()
+    assert await trial.traffic(ask, 300, pause=0.25) > 0.5
+    assert sum(stale) < 0.1 * len(stale)
+    assert await trial.advice() == []
+
+
 async def test_an_answer_that_depends_on_a_harmless_header(trial, origin):
     origin.handler = lambda seen: answer(" ".join(seen.headers.all("user-agent")))
     trial = await trial()
