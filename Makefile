@@ -1,31 +1,32 @@
 # Needs only Python 3.11 or later. Every target installs what it uses into .venv, from the lock files.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 COMPILE := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
 .PHONY: run test lint fuzz bench soak lock clean
 
 # The demo; or with UPSTREAM=URL, the proxy in front of that API. ARGS holds further flags.
-run: .venv/runtime.installed
+run: $(VENV)/runtime.installed
 	$(BIN)/bestby $(if $(UPSTREAM),serve --upstream '$(UPSTREAM)',demo) $(ARGS)
 
-test: .venv/dev.installed
+test: $(VENV)/dev.installed
 	$(BIN)/pytest $(ARGS)
 
-lint: .venv/dev.installed
+lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict proxy
 	$(BIN)/lint-imports --no-cache
 
-fuzz: .venv/dev.installed .venv/fuzz.installed
+fuzz: $(VENV)/dev.installed $(VENV)/fuzz.installed
 	$(BIN)/python -m fuzz $(ARGS)
 
 # Needs nginx, varnishd and wrk on the PATH.
-bench: .venv/dev.installed
+bench: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks.bench $(ARGS)
 
-soak: .venv/dev.installed
+soak: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks.soak $(ARGS)
 
 # Needs uv. Run it after changing a dependency in pyproject.toml.
@@ -36,13 +37,13 @@ lock:
 	$(COMPILE) --group fuzz -o requirements/fuzz.txt
 
 clean:
-	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache .hypothesis dist
+	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache .hypothesis dist
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("bestby needs Python 3.11 or later; try make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/%.installed: requirements/%.txt pyproject.toml | $(BIN)/pip
+$(VENV)/%.installed: requirements/%.txt pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --require-hashes -r $<
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --editable .
 	touch $@
