@@ -39,6 +39,7 @@ _DESCRIBES = re.compile(
     rb"(^|-)cache(able)?($|-)|(response|process|processing|request|execution|render|service|total|db|query)-?(time|ms)"
     rb"|runtime|elapsed|latency|timing"
 )
+_OF_THE_DATA = (b"-version", b"-revision", b"-generation", b"-count", b"-entries")  # whatever goes before
 _NAMES_AN_EXCHANGE = re.compile(
     rb"(request|req|correlation|trace|span|transaction|activity|invocation|operation)[-_]?(uu|gu)?id$"
     rb"|^(traceresponse|server-timing|x-trace|x-amz-id-2|x-amz-apigw-id|x-msedge-ref|x-debug-token(-link)?)$"
@@ -107,7 +108,8 @@ class Kinds(dict[bytes, Kind]):
                 return Kind.TOKEN
             if self._is_of_one_exchange(name):
                 return Kind.OWN
-        if name in self._ignored or name in _DESCRIPTIVE or _DESCRIBES.search(name):
+        seems_descriptive = name in _DESCRIPTIVE or _DESCRIBES.search(name)
+        if name in self._ignored or (seems_descriptive and not name.endswith(_OF_THE_DATA)):
             return Kind.DESCRIPTIVE
         return Kind.CONTENT if _CONTENT.search(name) else Kind.UNKNOWN
 

@@ -11,9 +11,9 @@ NAMES = {
         x-b3-traceid server-timing x-varnish ratelimit x-ratelimit-remaining-tokens x-debug-token
         x-quota-remaining x-requests-remaining x-app-usage sforce-limit-info x-mbx-used-weight-1m""",
     Kind.CONTENT: """link location content-type content-range x-total-count x-wp-totalpages x-next-page
-        x-next-page-token x-continuation-token x-ms-continuation x-pagination""",
+        x-next-page-token x-continuation-token x-ms-continuation x-pagination x-upstream-count""",
     Kind.UNKNOWN: """x-sync-token x-oauth-scopes github-authentication-token-expiration www-authenticate
-        access-control-allow-credentials x-consul-index x-signature x-api-version""",
+        access-control-allow-credentials x-consul-index x-signature x-api-version x-cache-version""",
     Kind.DESCRIPTIVE: "date etag cache-control via x-cache cf-cache-status x-runtime x-response-time server",
 }
 
