@@ -30,6 +30,7 @@ class Version(NamedTuple):
     fingerprint: bytes  # the previous response's, unless this one differs from it
     undecided: bool = False  # the next request is to fetch again; see `Volatility`
     tokens: Sequence[bytes] = ()  # headers that are new and random on every fetch, and are not to be stored
+    unproven: bool = False  # it has a header that may yet turn out to be one of those
 
 
 def _is_one_document(plain: bytes) -> bool:
@@ -78,7 +79,7 @@ class Content:
             return version
         # Until it is known whether the next client would get another value, that client fetches for itself.
         tokens = [name for name in suspects if volatility.is_noise(name)]
-        return Version(version.fingerprint, version.undecided or tokens != suspects, tokens)
+        return version._replace(tokens=tokens, unproven=tokens != suspects)
 
     async def _compared(
         self, transaction: Transaction, answer: Answer, previous: CachedEntry | None

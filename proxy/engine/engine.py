@@ -37,6 +37,7 @@ from proxy.rules.fields import Headers
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.store.cached import CachedEntry
+from proxy.store.entry import UNPROVEN
 from proxy.store.store import Store
 from proxy.upstream.client import Client
 from proxy.upstream.quota.terms import Priority
@@ -156,8 +157,8 @@ class Engine:
             return Plan.REDIS_ONLY
         if refusal is not None:
             return Plan.UPSTREAM_ONLY
-        if cached is not None and cached.ttl <= 0 and not cached.entry.terms.while_revalidating:
-            # It is never fresh, so it serves nobody else, and Redis gets it only for its history.
+        if cached is not None and _is_never_fresh(cached):
+            # It serves nobody else, and Redis gets it only for its history.
             resource = self._store.memory.resources[cached.resource]
             return Plan.ALONE if resource.take_resync_turn(self._now()) else Plan.UPSTREAM_ONLY
         return Plan.COALESCE if may_wait and not request.directives.wants_validation else Plan.ALONE
@@ -216,6 +217,12 @@ class Engine:
 def _unconsented(request: Request, cached: CachedEntry | None) -> Reason | None:
     """A guarded request is expected to be cacheable only once the upstream has called its answer public."""
     return Reason.CREDENTIALS if request.guarded and not (cached and cached.entry.terms.public) else None
+
+
+def _is_never_fresh(cached: CachedEntry) -> bool:
+    """An unproven response is worth waiting on, since its successor will probably prove it."""
+    entry = cached.entry
+    return cached.ttl <= 0 and not entry.terms.while_revalidating and entry.ttl != UNPROVEN
 
 
 def _refuses_the_request(outcome: LeaderOutcome) -> bool:

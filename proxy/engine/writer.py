@@ -20,7 +20,7 @@ from proxy.rules.sharing import addresses_told, own_headers
 from proxy.rules.storing import Terms, tags_of
 from proxy.store.bans import tag_digest
 from proxy.store.cached import CachedEntry
-from proxy.store.entry import Entry
+from proxy.store.entry import UNPROVEN, Entry
 from proxy.store.lock import FetchLock
 from proxy.store.memory import Resource
 from proxy.store.store import Store
@@ -159,7 +159,7 @@ class Writer:
             body=response.body,
             fingerprint=version.fingerprint,
             terms=terms,
-            ttl=lesson.ttl,
+            ttl=UNPROVEN if version.unproven and terms.learned else lesson.ttl,
             budget=settings.budget,
             fetch_time=now - answer.sent,
             first=previous is None,

@@ -66,7 +66,7 @@ def test_it_stops_by_itself_and_offers_a_password_off_loopback():
 def test_bad_input_gets_one_line(arguments, cause, capsys, monkeypatch):
     # These two would change the logging and the limits of the test's own process.
     monkeypatch.setattr("proxy.logs.configure", lambda *_: None)
-    monkeypatch.setattr("proxy.cli.demo.prepare_process", lambda _: None)
+    monkeypatch.setattr("proxy.cli.demo.prepare_process", lambda: None)
     with socket.create_server(("127.0.0.1", 0)) as held:
         taken = held.getsockname()[1]
         assert main(["demo", *arguments.format(taken=taken).split()]) == 2

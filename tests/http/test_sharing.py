@@ -1,12 +1,13 @@
 """What belongs to one client or one exchange stays with it, and the rest is shared."""
 
+import asyncio
 import gzip
 from dataclasses import replace
 
 import pytest
 
 from proxy.store.entry import decode, encode
-from tests.support.origin import answer
+from tests.support.origin import Gate, answer
 
 STATED = {"cache_control": "max-age=60"}
 BOTH = pytest.mark.parametrize("stated", [{}, STATED], ids=["learned", "stated"])
@@ -35,6 +36,19 @@ async def test_a_random_value_under_an_unknown_name_reaches_one_client(start, or
     tickets = [ticket for each in got for ticket in each.headers.all("x-ticket")]
     assert len(set(tickets)) == len(tickets) <= origin.calls < 10
     assert {each.headers["x-build"] for each in got} == {"c0ffee42" * 4}
+
+
+@pytest.mark.parametrize("numbered", [True, False])
+async def test_waiters_share_such_a_value_only_once_it_has_come_twice(proxy, origin, numbered):
+    origin.handler = gate = Gate(lambda seen: answer("hello", x_ticket=f"Qm7{seen.number * numbered:020}"))
+    requests = [proxy.later() for _ in range(10)]
+    await proxy.waiting(9)
+    gate.open()
+    tickets = [ticket for got in await asyncio.gather(*requests) for ticket in got.headers.all("x-ticket")]
+    if numbered:
+        assert len(set(tickets)) == len(tickets) == origin.calls
+    else:
+        assert (len(tickets), origin.calls) == (10, 2)
 
 
 @pytest.mark.parametrize("tagged", [{}, {"etag": '"a"'}])
