@@ -28,7 +28,7 @@ const exact = (share) => `${Number((share * 100).toPrecision(3))}%`;
 
 function percent(share) {
   if (share === null) return "–";
-  return `${(share * 100).toFixed(share > 0 && share < 0.001 ? 2 : 1)}%`;
+  return `${(share * 100).toFixed(share >= 0.00005 && share < 0.001 ? 2 : 1)}%`;
 }
 
 function duration(seconds) {
@@ -259,7 +259,7 @@ function showAdvice() {
 function shortage(quota) {
   const limit = quota.source === "headers" ? "The upstream's quota" : "upstream_rate";
   const where = quota.covers_all_routes ? "" : ' on the routes marked "quota"';
-  return `${limit} bounds TTLs${where}, so answers may be staler than the budget.${quotaNeeded(quota)}`;
+  return `${limit} bounds TTLs${where}, so answers are staler.${quotaNeeded(quota)}`;
 }
 
 function show(reorder) {

@@ -30,8 +30,12 @@ def _duration(seconds: float) -> str:
     return f"{count:.3g} {unit}" if count < 100 else f"{count:,.0f} {unit}"
 
 
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def _ttl(fixed: FixedTtl, report: Report) -> str:
-    return "the whole log" if fixed.ttl > report.seconds else _duration(fixed.ttl)
+    return "unending" if fixed.ttl > report.seconds else _duration(fixed.ttl)
 
 
 def _printable(text: str) -> str:
@@ -40,7 +44,7 @@ def _printable(text: str) -> str:
 
 
 def _heading(report: Report) -> list[str]:
-    size = f"{report.requests:,} requests for {report.keys:,} keys over {_duration(report.seconds)}"
+    size = f"{_count(report.requests, 'request')} for {_count(report.keys, 'key')} over {_duration(report.seconds)}"
     uncacheable = report.uncacheable_requests
     if not uncacheable:
         return [f"{size}, with a budget of {100 * report.budget:.3g}%"]
