@@ -44,7 +44,8 @@ def _printable(text: str) -> str:
 
 
 def _heading(report: Report) -> list[str]:
-    size = f"{_count(report.requests, 'request')} for {_count(report.keys, 'key')} over {_duration(report.seconds)}"
+    requests, keys = _count(report.requests, "request"), _count(report.keys, "key")
+    size = f"{requests} for {keys} over {_duration(report.seconds)}"
     uncacheable = report.uncacheable_requests
     if not uncacheable:
         return [f"{size}, with a budget of {100 * report.budget:.3g}%"]
