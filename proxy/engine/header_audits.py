@@ -29,8 +29,8 @@ from proxy.tasks import Tasks
 from proxy.upstream.client import Client
 from proxy.upstream.connection import UpstreamError
 
-_LOOK_EVERY = 0.002  # seconds, on average; a look costs the hit lane a parsed request
-_LONGEST_SAVED = 4.0  # seconds' worth of looks, for a burst
+_LOOK_EVERY = 0.005  # seconds, on average; a look costs the hit lane a parsed request
+_LONGEST_SAVED = 10.0  # seconds' worth of looks, for a burst
 _LARGEST_BODY = 2**20
 _MOST_ROUNDS = 5
 _STATUS, _BODY = b":status", b":body"  # no header can have these names

@@ -46,12 +46,13 @@ class Hits:
     # For the hit lane.
 
     def find_plain(self, request: Request) -> CachedEntry | None:
-        """The entry for a request that wants nothing but a whole fresh response."""
-        if request.bypass or request.conditional or request.directives is not NO_DIRECTIVES:
+        """The entry for a request that wants nothing but a whole fresh response, or has that already."""
+        if request.bypass or request.directives is not NO_DIRECTIVES:
             return None
         cached = None if request.settings.mode is Mode.SHADOW else self._store.find_own(request)
-        if cached is not None:
-            self._learning.follow_route(cached, self._routes.state(request.url.route))
+        if cached is None or (request.conditional and not replies.is_unchanged(request, cached.entry)):
+            return None
+        self._learning.follow_route(cached, self._routes.state(request.url.route))
         return cached
 
     def count_plain(self, cached: CachedEntry, now: float) -> Action | None:

@@ -1,6 +1,7 @@
 """Builds the bytes that clients get, with Age and Cache-Status (RFC 9211)."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -40,6 +41,9 @@ _STATUS_OF = {
     Reason.HEAD_TOO_LARGE: 431,
     Reason.INTERNAL: 500,
 }
+_HIT = b"HTTP/1.1 %d %b\r\n%b%bAge: %d\r\nCache-Status: bestby; hit; ttl=%d\r\n\r\n"
+_NOT_IN_304 = re.compile(rb"\n(?i:%b):.*" % b"|".join(sorted(conditional.NOT_IN_304)))
+_OLDEST = 2**31
 
 
 def head_of(status: int, phrase: bytes, lines: bytes, note: str) -> bytes:
@@ -60,9 +64,8 @@ def error(reason: Reason, method: str = "GET", status: int = 0, retry_after: byt
     return Reply(status, head, b"" if method == "HEAD" else body, reason=reason)
 
 
-def _not_modified(headers: Headers, age: bytes, note: str) -> Reply:
-    lines = serialise(without(headers, conditional.NOT_IN_304)) + age
-    return Reply(304, head_of(304, b"Not Modified", lines, note))
+def _not_modified(lines: bytes, age: bytes, note: str) -> Reply:
+    return Reply(304, head_of(304, b"Not Modified", _NOT_IN_304.sub(b"", b"\n" + lines)[1:] + age, note))
 
 
 def passed(response: UpstreamResponse, note: str) -> Reply:
@@ -86,7 +89,7 @@ def fetched(request: Request, response: UpstreamResponse, note: str) -> Reply:
         and conditional.not_modified(request.fields, response.fields)
     ):
         response.close()
-        return _not_modified(response.headers, b"", note)
+        return _not_modified(serialise(response.headers), b"", note)
     reply = passed(response, note)
     if request.method == "HEAD":
         response.close()
@@ -95,7 +98,7 @@ def fetched(request: Request, response: UpstreamResponse, note: str) -> Reply:
 
 
 def _age_line(entry: Entry, age: float) -> bytes:
-    return b"Age: %d\r\n" % min(entry.terms.initial_age + max(age, 0), 2**31)
+    return b"Age: %d\r\n" % min(entry.terms.initial_age + max(age, 0), _OLDEST)
 
 
 def _whole(entry: Entry, age: float, note: str) -> bytes:
@@ -109,23 +112,29 @@ def hit_note(cached: CachedEntry, age: float) -> str:
 
 def prepare_hit(cached: CachedEntry, now: float) -> None:
     """Keep the head of a plain hit, which holds until its Age or its ttl next ticks."""
-    age = now - cached.sent
-    next_tick = min(1 - (cached.entry.terms.initial_age + age) % 1, (cached.ttl - age) % 1)
-    cached.keep_hit_head(_whole(cached.entry, age, hit_note(cached, age)) + b"\r\n", until=now + next_tick)
+    entry, held = cached.entry, now - cached.sent
+    age, left = entry.terms.initial_age + held, cached.ttl - held
+    length = b"" if entry.status == 204 else b"Content-Length: %d\r\n" % len(entry.body)
+    head = _HIT % (entry.status, entry.phrase, entry.head, length, min(age, _OLDEST), left)
+    cached.keep_hit_head(head, now + min(1 - age % 1, left % 1))
+
+
+def not_modified_hit(cached: CachedEntry, now: float) -> bytes:
+    entry, age = cached.entry, now - cached.sent
+    return _not_modified(entry.head, _age_line(entry, age), hit_note(cached, age)).head + b"\r\n"
+
+
+def is_unchanged(request: Request, entry: Entry) -> bool:
+    """Whether the answer to a conditional request is 304."""
+    return entry.status == 200 and conditional.not_modified(request.fields, index(parse(entry.head)))
 
 
 def stored(request: Request, entry: Entry, age: float, note: str) -> Reply:
-    if request.conditional and entry.status == 200:
+    if request.conditional and is_unchanged(request, entry):
+        return _not_modified(entry.head, _age_line(entry, age), note)
+    if b"range" in request.fields and entry.status == 200 and request.method == "GET":
         headers = parse(entry.head)
-        fields = index(headers)
-        if conditional.not_modified(request.fields, fields):
-            return _not_modified(headers, _age_line(entry, age), note)
-        part = (
-            conditional.byte_range(request.fields, fields, len(entry.body))
-            if request.method == "GET"
-            else None
-        )
-        if part is not None:
+        if (part := conditional.byte_range(request.fields, index(headers), len(entry.body))) is not None:
             return _partial(entry, headers, part, _age_line(entry, age), note)
     return Reply(entry.status, _whole(entry, age, note), b"" if request.method == "HEAD" else entry.body)
 

@@ -15,6 +15,8 @@ from proxy.rules.probes import AGENTS
 from proxy.rules.request import Request
 from proxy.rules.roles import HARMLESS
 
+ALIAS_LENGTH = 16
+
 
 def _any_of(words: Iterable[str]) -> str:
     """In either case. It branches at each letter, so the cost of a line does not grow with the list."""
@@ -42,7 +44,7 @@ _split = re.compile(
 def alias_of(raw: bytes) -> bytes | None:
     if not raw.startswith(b"GET ") or 0 in raw:
         return None
-    return sha256(b"\0".join(_split(raw))).digest()[:16]
+    return sha256(b"\0".join(_split(raw))).digest()[:ALIAS_LENGTH]
 
 
 def stands_for_all(raw: bytes, request: Request, selector: Selector) -> bool:

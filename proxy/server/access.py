@@ -13,7 +13,6 @@ from proxy.errors import UserError
 from proxy.metrics import Result
 from proxy.rules.paths import origin_form
 from proxy.rules.request import Request, RequestReader, RoutedUrl
-from proxy.store.entry import Entry
 
 _MOST_WAITING = 200_000
 _TRACE = b"\ntraceparent:"
@@ -58,14 +57,14 @@ class AccessLog:
             key, trace = _key(request.target, request.url, reply.key), request.fields.get(b"traceparent")
             self._add(method, key, request.url.route.name, trace, reply, size, seconds)
 
-    def write_hit(self, head: bytes, reader: RequestReader, entry: Entry) -> None:
+    def write_hit(self, head: bytes, reader: RequestReader, status: int, size: int) -> None:
         """For the hit lane, which has not parsed the head, but knows it to be well-formed."""
         target = origin_form(head.split(None, 2)[1].decode("utf-8", "surrogateescape")) or ""
         url, trace = reader.url(target), None
         if (at := head.lower().find(_TRACE)) >= 0:
             trace = head[at + len(_TRACE) : head.index(b"\r", at)].strip(b" \t")
-        reply = Reply(entry.status, b"", result=_HIT)
-        self._add("GET", _key(target, url, b""), url.route.name, trace, reply, len(entry.body), 0)
+        reply = Reply(status, b"", result=_HIT)
+        self._add("GET", _key(target, url, b""), url.route.name, trace, reply, size, 0)
 
     def _add(
         self,

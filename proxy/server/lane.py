@@ -7,6 +7,7 @@ that alias would parse the same way, and so skips the parser.
 """
 
 from proxy.clock import Clock
+from proxy.engine import replies
 from proxy.engine.hits import Hits
 from proxy.freshness import Action
 from proxy.rules.aliases import alias_of, stands_for_all
@@ -15,7 +16,7 @@ from proxy.server.connection import Connection
 from proxy.server.handler import Handlers
 from proxy.server.head import Head, parse_head
 from proxy.store.cached import CachedEntry
-from proxy.store.memory import MemoryTier
+from proxy.store.memory import NOT_MODIFIED, MemoryTier
 from proxy.upstream.binding import logs_in_connection
 
 _LONGEST_ALIASED = 8192
@@ -34,16 +35,17 @@ class Lane:
             return
         now = self._now()
         alias = alias_of(raw) if len(raw) < _LONGEST_ALIASED else None
-        cached = self._aliases.get(alias) if alias else None
-        action = None if cached is None else self._answer(connection, raw, cached, now)
+        cached, unchanged = self._aliases.get(alias) if alias else None, False
+        if cached is None and alias:
+            cached, unchanged = self._aliases.get(alias + NOT_MODIFIED), True
+        action = None if cached is None else self._answer(connection, raw, cached, unchanged, now)
         if action is _NONE and now < self._audits.next_look:
             return
 
         head = parse_head(raw)
         request = self._plain(head)
-        if action is None:
-            cached = None if request is None else self._hits.find_plain(request)
-            action = None if cached is None else self._answer(connection, raw, cached, now)
+        if action is None and request is not None and (cached := self._hits.find_plain(request)):
+            action = self._answer(connection, raw, cached, request.conditional, now)
         if action is None:
             self._handlers.start(connection, head, request)
             return
@@ -54,15 +56,25 @@ class Lane:
             self._handlers.engine.refresh(request, connection.address, cached, action)
         elif now >= self._audits.next_look:
             self._audits.look(request, connection.address, cached)
-        if alias and stands_for_all(raw, request, cached.entry.terms.selector):
-            self._memory.alias(cached, alias)
+        if alias:
+            alias += NOT_MODIFIED if request.conditional else b""
+            if alias not in self._aliases and stands_for_all(raw, request, cached.entry.terms.selector):
+                self._memory.alias(cached, alias)
 
-    def _answer(self, connection: Connection, raw: bytes, cached: CachedEntry, now: float) -> Action | None:
+    def _answer(
+        self, connection: Connection, raw: bytes, cached: CachedEntry, unchanged: bool, now: float
+    ) -> Action | None:
+        """`unchanged`: the client has this very response, and gets 304."""
         action = self._count_hit(cached, now)
-        if action is not None:
-            connection.answer(cached.hit_head, cached.entry.body, now)
-            if self._log is not None:
-                self._log.write_hit(raw, self._handlers.routes.reader, cached.entry)
+        if action is None:
+            return None
+        if unchanged:
+            status, head, body = 304, replies.not_modified_hit(cached, now), b""
+        else:
+            status, head, body = cached.entry.status, cached.hit_head, cached.entry.body
+        connection.answer(head, body, now)
+        if self._log is not None:
+            self._log.write_hit(raw, self._handlers.routes.reader, status, len(body))
         return action
 
     def _plain(self, head: Head) -> Request | None:

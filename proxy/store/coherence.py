@@ -111,7 +111,7 @@ class Coherence:
                 cached.purge()
             elif self._soft_bans.cover(cached.stamp, request.url, tags):
                 cached.expire(self._now())
-        scopes = self._scopes(request, entry.head)
+        scopes = () if cached.purged else self._scopes(request, entry.head)
         if self._scope_log.voids(scopes, cached.checked, entry):
             cached.purge()
         cached.reviewed(

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 
 from proxy.metrics import ProcessStats
+from proxy.rules.aliases import ALIAS_LENGTH
 from proxy.rules.keys import STRICT, Selector
 from proxy.store.cached import LONG_AGO, CachedEntry
 from proxy.store.watch import Watch
 
+NOT_MODIFIED = b"="  # after the alias of a conditional request. It holds for that response, and no successor
 _ALIAS_SIZE = 150
 _MOST_ALIASES = 8
 _RESYNC = 1.0  # how often a key that is never fresh passes what it has learned to Redis
@@ -109,7 +111,7 @@ class MemoryTier:
         if (previous := self.entries.get(cached.key)) is not None:
             self._remove(previous)
             if cached.entry.terms.admits_as_many_as(previous.entry.terms):
-                cached.filed_under(previous.aliases)
+                cached.filed_under(tuple([each for each in previous.aliases if len(each) == ALIAS_LENGTH]))
                 self.aliases.update(dict.fromkeys(cached.aliases, cached))
         resource = self.resources[cached.resource]
         resource.add(cached)

@@ -9,7 +9,6 @@ against every older entry, but only against those of its area that have not been
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterable
 from enum import Enum
 
 from proxy.store.entry import Entry
@@ -33,17 +32,12 @@ ITEM_SIZE = 1 + SIZE
 
 
 class _Times:
+    __slots__ = ("areas", "latest", "scopes")
+
     def __init__(self) -> None:
+        self.latest = _NEVER
         self.scopes: OrderedDict[bytes, float] = OrderedDict()  # oldest first
         self.areas: dict[bytes, float] = {}  # the latest that has been forgotten in each
-
-    def any_since(self, scopes: Iterable[bytes], since: float) -> bool:
-        for scope in scopes:
-            if self.scopes.get(scope, _NEVER) >= since:
-                return True
-            if self.areas and self.areas.get(scope[AREA], _NEVER) >= since:
-                return True
-        return False
 
 
 class ScopeLog:
@@ -53,7 +47,9 @@ class ScopeLog:
         self.shapes: set[bytes] = set()  # of every scope that has been in the log
         self._floor = _NEVER  # anything may have been invalidated up to then
         self._times = {reach.value: _Times() for reach in Reach}
-        self._all, self._learned, self._made = self._times.values()
+        everything, self._learned, self._made = self._for_absent = tuple(self._times.values())
+        self._for_stated: tuple[_Times, ...] = (everything,)
+        self._for_learned = (everything, self._learned)
 
     def add(self, item: bytes, time: float) -> None:
         """`item` is a reach and a scope. With only the scope's area, or nothing, all of that is meant."""
@@ -66,6 +62,8 @@ class ScopeLog:
         if times is None or shape not in self.shapes:
             self._floor = max(self._floor, time)
             return
+        if time > times.latest:
+            times.latest = time
         if shape == GROUPS:
             self.latest_group = max(self.latest_group, time)
         if len(scope) > AREA.stop:
@@ -81,13 +79,20 @@ class ScopeLog:
         """With no `entry` yet, whether it may."""
         if self.latest < since:
             return False
-        if self._floor >= since or self._all.any_since(scopes, since):
+        if self._floor >= since:
             return True
         if entry is not None and not entry.terms.learned:
-            return False
-        if self._learned.any_since(scopes, since):
-            return True
-        return (entry is None or entry.status in _ABSENT) and self._made.any_since(scopes, since)
+            reaches = self._for_stated
+        else:
+            reaches = self._for_absent if entry is None or entry.status in _ABSENT else self._for_learned
+        for times in reaches:
+            if times.latest >= since:
+                for scope in scopes:
+                    if times.scopes.get(scope, _NEVER) >= since:
+                        return True
+                    if times.areas and times.areas.get(scope[AREA], _NEVER) >= since:
+                        return True
+        return False
 
     def written(self, scopes: tuple[bytes, ...], since: float) -> bool:
         """Whether a write is known to have made or touched one of these."""

@@ -108,6 +108,27 @@ async def test_requests_that_differ_only_in_a_trace_id_share_an_alias(start):
     assert "SECRET" not in repr(proxy.store.memory.aliases)
 
 
+async def test_a_304_takes_no_handler_and_ends_with_its_response(proxy, origin, handled, clock):
+    origin.says("old", etag='"1"', content_type="text/plain", cache_control="max-age=100")
+    client = await proxy.connect()
+    await client.get("/a")
+    await proxy.settled()
+    handled.clear()
+    clock.advance(7.5)
+    for _ in range(3):
+        got = await client.get("/a", if_none_match='"1"')
+        assert (got.status, got.headers["age"], got.note) == (304, "7", "hit; ttl=92")
+        assert "content-type" not in got.headers and got.headers["etag"] == '"1"'
+    assert len(handled) <= 1  # the first may wait for a heartbeat
+    assert (await client.get("/a", if_none_match='"2"')).text == "old"
+
+    origin.says("new", etag='"2"', cache_control="max-age=100")
+    clock.advance(100)
+    assert (await client.get("/a")).text == "new"
+    assert (await client.get("/a", if_none_match='"1"')).text == "new"
+    assert (await client.get("/a", if_none_match='"2"')).status == 304
+
+
 async def test_a_successor_keeps_the_aliases(proxy, origin, clock):
     client = await warm(proxy, origin)
     clock.advance(101)
