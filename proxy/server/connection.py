@@ -11,7 +11,7 @@ on its client to do. `Listener.sweep` checks it once a second, so no request pay
 import asyncio
 import math
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, cast
 
@@ -42,6 +42,27 @@ class State(Enum):
 _IDLE, _BUSY, _CLOSING = State
 
 
+class Flusher:
+    """Writes the hits of one turn of the event loop together, at its end.
+
+    Between writes that are spread out, the kernel puts a local client to sleep, and waking it each time
+    costs a quarter of a hit.
+    """
+
+    def __init__(self) -> None:
+        self._connections: list[Connection] = []
+
+    def add(self, connection: "Connection") -> None:
+        if not self._connections:
+            asyncio.get_running_loop().call_soon(self._flush)
+        self._connections.append(connection)
+
+    def _flush(self) -> None:
+        connections, self._connections = self._connections, []
+        for connection in connections:
+            connection.flush()
+
+
 @dataclass(slots=True)
 class Context:
     """What the listener gives each of its connections."""
@@ -53,6 +74,7 @@ class Context:
     take: Callable[["Connection", bytes], None]  # a head, to be met with `answer` or `begin`
     opened: Callable[["Connection"], None]
     closed: Callable[["Connection"], None]  # and its handler has ended
+    flusher: Flusher = field(default_factory=Flusher)
 
 
 class Connection(asyncio.Protocol):
@@ -68,7 +90,7 @@ class Connection(asyncio.Protocol):
         self.body: Body | None = None  # of the latest request, while it is handled or still arriving
         self.unread = b""  # the start of the requests that come next
         self.writable: asyncio.Future[None] | None = None  # set while the client is behind
-        self._now, self._take = context.now, context.take
+        self._now, self._take, self._flush_soon = context.now, context.take, context.flusher.add
         self._idle_timeout, self._longest_head = (
             context.settings.idle_timeout,
             context.settings.max_header_size,
@@ -79,13 +101,14 @@ class Connection(asyncio.Protocol):
         self._outlives_client = False  # the handler does
         self._paused = self._hung_up = self._lost = False
         self._probed = False  # the first byte of the next head has been written already
+        self._unflushed = b""  # one answer at most: whatever the client does next flushes it first
         self._held = b""
         self._unsent, self._moved_at, self._writes = 0, 0.0, 0
 
     @property
     def idle(self) -> bool:
         """It has no request under way, nor the start of one."""
-        return self.state is not _BUSY and not self.unread
+        return self.state is not _BUSY and not self.unread and not self._unflushed
 
     # Reading.
 
@@ -99,6 +122,8 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self.state is _CLOSING:
             return
+        if self._unflushed:
+            self.flush()
         try:
             waits = self.state is _BUSY or self.unread or self.writable or self.body
             if not waits and data[0] > 32 and data.find(END, 0, self._longest_head) == len(data) - 4 > 0:
@@ -128,6 +153,7 @@ class Connection(asyncio.Protocol):
                 break
             head, at, self._partial = data[at : end + len(END)], end + len(END), None
             self._take(self, head)
+            self.flush()  # which tells whether the client is behind
         self.unread = data[at:]
         self._regulate()
 
@@ -180,12 +206,18 @@ class Connection(asyncio.Protocol):
     # Answering.
 
     def answer(self, head: bytes, body: bytes, now: float) -> None:
-        """At once, and without leaving IDLE."""
+        """Within this turn of the event loop, and without leaving IDLE."""
         self._deadline = now + self._idle_timeout
         if len(body) <= _ONE_WRITE:
-            self.socket.write(head + body)
+            self._unflushed = head + body
+            self._flush_soon(self)
         else:
             self._write_large(head, body)
+
+    def flush(self) -> None:
+        data, self._unflushed = self._unflushed, b""
+        if data and not self.socket.is_closing():
+            self.socket.write(data)
 
     def begin(self, handler: Coroutine[Any, Any, None]) -> None:
         """The handler must end with `finish`."""
@@ -281,6 +313,7 @@ class Connection(asyncio.Protocol):
 
     def eof_received(self) -> bool:
         """A client that has only shut its sending side still gets its answers."""
+        self.flush()
         if self.body is not None:
             self.body.hang_up()
         has_asked = self.state is _BUSY or END in self.unread

@@ -108,6 +108,17 @@ async def test_requests_that_differ_only_in_a_trace_id_share_an_alias(start):
     assert "SECRET" not in repr(proxy.store.memory.aliases)
 
 
+async def test_a_hit_reaches_a_client_that_hangs_up_in_the_same_turn(proxy, origin):
+    client = await warm(proxy, origin)
+    [connection] = proxy.app.listener.connections
+    connection.data_received(GET)
+    connection.data_received(request_bytes("GET", "/a", traceparent="1") + GET)
+    connection.data_received(GET)
+    assert not connection.eof_received()
+    connection.socket.close()  # as the event loop then does
+    assert (await client.rest()).count(b"GET /a 1") == 4
+
+
 async def test_a_304_takes_no_handler_and_ends_with_its_response(proxy, origin, handled, clock):
     origin.says("old", etag='"1"', content_type="text/plain", cache_control="max-age=100")
     client = await proxy.connect()
