@@ -6,7 +6,7 @@ from typing import NamedTuple
 from proxy.clock import Clock
 from proxy.engine.content import Version
 from proxy.engine.routes import RouteState
-from proxy.freshness import Action, History
+from proxy.freshness import History
 from proxy.rules.storing import Terms, is_error
 from proxy.store.cached import CachedEntry
 
@@ -86,7 +86,6 @@ class Learning:
         previous: CachedEntry | None,
         cached: CachedEntry,
         route: RouteState,
-        action: Action = Action.NONE,
     ) -> None:
         """An entry takes the place of its predecessor, whose hits can now be judged."""
         self.begin_serving(cached, route)
@@ -98,7 +97,6 @@ class Learning:
             changed=cached.entry.fingerprint != previous.entry.fingerprint if comparable else None,
             interval=max(0.0, cached.sent - previous.sent),
             now=self._clock.wall(),
-            audited=comparable and action is Action.AUDIT,
         )
 
     def follow_route(self, cached: CachedEntry, route: RouteState) -> None:

@@ -105,7 +105,7 @@ class Writer:
         if previous is not None and previous.sent > cached.sent:
             return Fetched(cached, answer.revalidated, own_head=own_head)
 
-        self._learning.succeed(previous, cached, route, action)
+        self._learning.succeed(previous, cached, route)
         store.memory.put(cached)
         await lock.store(cached)
         return Fetched(cached, answer.revalidated, own_head=own_head)

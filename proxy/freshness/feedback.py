@@ -13,16 +13,15 @@ from proxy.freshness.tally import Kind, Tallies
 
 _AIM = 0.96  # of the budget; the rest covers the bias of the measurement
 _PER_KEY_LEVEL = 0.9  # at most: one key that overspends may not borrow from another
-_MARGIN = 1.5
+_MARGIN = 2.0  # standard errors of the measurement
 _REPAYMENT = 2.0  # how hard past overspending lowers the aim
-_LEAST_AIM, _MOST_AIM = 0.35, 1.1
-_MEMORY = 1500.0  # changes
+_LEAST_AIM, _MOST_AIM = 0.35, 1.05
+_MEMORY = 1000.0  # changes
 _LEDGER_MEMORY = 10_000.0
-_DOUBT = 500.0  # changes before the measurement counts as much as the plans
+_DOUBT = 200.0  # changes before the measurement counts as much as the plans
+_SOLVE_EVERY = 8  # fetches that find nothing stale, which move the level little
 _PLAN_KEEP = 1 - 1 / 500
-_MOST_PRICE = (
-    12.0  # times the budget's share of a call's requests, so that it cannot wind up at the TTLs' caps
-)
+_MOST_PRICE = 6.0  # times the budget's share of a call's requests, so that it cannot wind up at the caps
 
 
 class Feedback:
@@ -35,12 +34,17 @@ class Feedback:
         self._changes = tallies[Kind.CALLS, 1]
         self._spent = tallies[Kind.SPENT, 0]  # stale ÷ budget, per request
         self._squares = tallies[Kind.SPENT, 1]  # of what each response added to that
+        self._level, self._fetches = 1.0, 0
+        self._level_goal: Goal | None = None
 
     @property
     def requests_per_call(self) -> float:
         return max(1.0, (self._calls.per + 1) / (self._calls.amount + 1))
 
     def fetched(self, goal: Goal, changed: bool, requests: int) -> None:
+        self._fetches += 1
+        if self._fetches >= _SOLVE_EVERY:
+            self.reconsider()
         keep = ledger_keep = 1.0
         if changed:
             keep, ledger_keep = 1 - 1 / _MEMORY, 1 - 1 / _LEDGER_MEMORY
@@ -61,9 +65,19 @@ class Feedback:
             self._measured[goal.pooled].add((stale - before) / level, hits)
             self._spent.add((stale - before) / goal.budget, hits)
             if stale != before:
+                self.reconsider()
                 self._squares.add((stale * stale - before * before) / goal.budget**2, 0)
 
     def level(self, goal: Goal) -> float:
+        if self._level_goal is not goal:
+            self._level, self._level_goal, self._fetches = self._solved(goal), goal, 0
+        return self._level
+
+    def reconsider(self) -> None:
+        """Have the level worked out afresh."""
+        self._level_goal = None
+
+    def _solved(self, goal: Goal) -> float:
         budget, measured, planned = goal.budget, self._measured[goal.pooled], self._planned[goal.pooled]
         if budget <= 0:
             return 1.0

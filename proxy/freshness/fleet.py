@@ -13,6 +13,11 @@ class Fleet:
         self._known: float | None = None  # the fleet's total, as far as this process had heard
         self._own = self._others = 0.0
 
+    @property
+    def requests(self) -> float:
+        """All that the route has had, on every instance."""
+        return self._requests.amount
+
     def count(self, requests: int) -> None:
         self._requests.add(requests, 0)
         if self._known is not None:

@@ -15,40 +15,34 @@ from collections.abc import Iterator
 from proxy.freshness.history import Evidence
 from proxy.freshness.poisson import first_change
 from proxy.freshness.tally import Kind, Tallies, Tally
+from proxy.freshness.waves import WITNESSES
 
-FIRST_GAP = 8.0  # seconds between changes on a route with no evidence
-_PRIOR_CHANGES = 1.5  # what its peers' rate weighs in a key's
-_PRIOR_LIFE = 8.0  # the key's own changes, over which that weight goes
+_FIRST_CHANGES, _FIRST_SECONDS = 0.2, 4.0  # the evidence that a route starts with
+_PRIOR_CHANGES = 1.5  # what a wider estimate weighs in a narrower: route, peers, key, quiet time
 _PEERS = (0.5, 3.5)  # changes: none, a few, many
-_ROUTE_CHANGES = 2.0  # what the route's rate weighs in that of a group of peers
-
-# Evidence fades with changes, not with time, so nothing here has a time scale.
-_KEY_KEEP = 1 - 1 / 32
-_SOON, _SOON_KEEP = 0.25, 0.75  # a change within this part of the mean gap fades the past faster
-_ROUTE_MEMORY = 200
-
-_STEPS = (*(2.0**power for power in range(-6, 4)), math.inf)  # of quiet time, in mean gaps between changes
-_DOUBT = 4.0  # changes that a factor needs before it is half believed
-_REVISABLE = 16  # changes that are taken back if they turn out to belong to a wave
+_ROUTE_MEMORY = 200  # changes: evidence does not fade with time, so nothing here has a time scale
+_KEY_KEEP = 1 - 1 / 32  # for each change
+_WAKING = 0.07  # mean gaps: a change this soon after the last halves the key's evidence
+_STEPS = (1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0, 2.0, math.inf)  # of quiet time, in mean gaps between changes
 
 
 class Forecast:
     """One key's hazard, from its last fetch onwards."""
 
-    __slots__ = ("_factors", "key", "peers", "rate", "shape")
+    __slots__ = ("_factors", "_quiet", "affinity", "peers", "rate", "shape")
 
     def __init__(self, key: Evidence, rate: float, shape: float, peers: Tally, factors: list[Tally]) -> None:
-        self.key, self.peers, self._factors = key, peers, factors
         self.rate, self.shape = rate, shape  # of the Gamma posterior
+        self.affinity, self.peers = key.affinity, peers
+        self._quiet, self._factors = key.quiet * rate, factors
 
     def spans(self, seconds: float) -> Iterator[tuple[float, float, Tally]]:
         """Stretches of constant hazard, as (length, hazard, quiet factor)."""
-        rate = self.rate
-        at = self.key.quiet * rate
+        rate, at = self.rate, self._quiet
         step = bisect_right(_STEPS, at)
         while True:
             length, factor = (_STEPS[step] - at) / rate, self._factors[step]
-            hazard = rate * (factor.amount + _DOUBT) / (factor.per + _DOUBT)
+            hazard = rate * (factor.amount + _PRIOR_CHANGES) / (factor.per + _PRIOR_CHANGES)
             if length >= seconds:
                 yield seconds, hazard, factor
                 return
@@ -62,9 +56,13 @@ class Forecast:
             expected += length * hazard
         return expected
 
-    def keep(self, interval: float) -> float:
-        """The part of the key's evidence that outlasts a change found after that time."""
-        return _SOON_KEEP if (self.key.quiet + interval) * self.rate < _SOON else _KEY_KEEP
+    def keep(self, interval: float, is_own: bool) -> float:
+        """The part of the key's evidence that outlasts a change found after that time.
+
+        A change far sooner than the rate foretold suggests that the key has woken, and its past misleads.
+        """
+        gaps = self._quiet + interval * self.rate
+        return _KEY_KEEP * gaps**2 / (gaps**2 + _WAKING**2) if is_own else _KEY_KEEP
 
     def train(self, interval: float, changed: bool, weight: float) -> float:
         """Teach the route a comparison, and return the seconds for which the key was at risk.
@@ -82,9 +80,9 @@ class Forecast:
                 at_risk = max(0.0, at_risk - seen)
                 length *= at_risk + seen * first_change(hazard * length)
             expected = self.rate * length
-            _learn(factor, weight * seen, weight * expected, events=weight * (seen + expected) / 2)
+            _learn(factor, weight * seen, weight * expected, weight * (seen + expected) / 2)
             exposure += length
-        _learn(self.peers, weight * changed, weight * exposure, events=weight * changed)
+        _learn(self.peers, weight * changed, weight * exposure, weight * changed)
         return exposure
 
 
@@ -104,12 +102,12 @@ class Hazards:
         self._watched = tallies[Kind.WATCHED, 0]
         self._peers = [tallies[Kind.PEERS, index] for index in range(len(_PEERS) + 1)]
         self._factors: dict[int, list[Tally]] = {}
-        self._latest: deque[tuple[Forecast, float, float, float]] = deque(maxlen=_REVISABLE)
+        self._latest: deque[tuple[Forecast, float, float, float]] = deque(maxlen=WITNESSES)
 
     @property
     def rate(self) -> float:
         """Changes per second of the route's average key."""
-        return (self._route.amount + 0.5) / (self._route.per + 0.5 * FIRST_GAP)
+        return (self._route.amount + _FIRST_CHANGES) / (self._route.per + _FIRST_SECONDS)
 
     @property
     def has_evidence(self) -> bool:
@@ -127,12 +125,12 @@ class Hazards:
     def forecast(self, key: Evidence) -> Forecast:
         group = bisect_right(_PEERS, key.changes)
         peers = self._peers[group]
-        gap = (peers.per + _ROUTE_CHANGES / self.rate) / (peers.amount + _ROUTE_CHANGES)
-        prior = _PRIOR_CHANGES * max(1 - key.changes / _PRIOR_LIFE, 0.01)
+        gap = (peers.per + _PRIOR_CHANGES / self.rate) / (peers.amount + _PRIOR_CHANGES)
+        prior = _PRIOR_CHANGES**2 / (_PRIOR_CHANGES + key.changes)  # it gives way, so that a key can drift
         shape = key.changes + prior
         rate = shape / (key.exposure + prior * gap)
         # Keys share their factors with those whose rate is within the same power of four.
-        kind = 2 * min(max(math.frexp(rate)[1] // 2 + 20, 0), 30) + (group > 0)
+        kind = 2 * (math.frexp(rate)[1] // 2 % 32) + (key.changes >= 0.5)
         if (factors := self._factors.get(kind)) is None:
             factors = [self._tallies[Kind.QUIET, 16 * kind + step] for step in range(len(_STEPS))]
             self._factors[kind] = factors

@@ -12,8 +12,6 @@ _SEEN = struct.Struct("<f?")
 _MOST_RECENT = 8
 _LARGEST = 1e30
 
-FIRST_AFFINITY = 0.75
-
 
 @dataclass(slots=True)
 class Evidence:
@@ -23,7 +21,7 @@ class Evidence:
     changes: float = 0.0  # the key's own changes, in `exposure` seconds
     exposure: float = 0.0
     quiet: float = 0.0  # seconds from the last change or write to the last fetch
-    affinity: float = FIRST_AFFINITY  # the share of the route's latest waves in which it changed
+    affinity: float = 0.75  # the share of the route's latest waves in which it changed
     waves_joined: float = 0.0  # changes in waves, in `wave_time` seconds
     wave_time: float = 0.0
     requests: float = 0.0  # over all instances, in `request_time` seconds
@@ -54,9 +52,12 @@ def _packed(key: Evidence) -> bytes:
     )
 
 
-@dataclass(slots=True, frozen=True)
+@dataclass(slots=True)
 class History:
-    """Every entry in memory has one, so it stays in its stored form, at a third of the size."""
+    """Every entry in memory has one, so it stays in its stored form, at a third of the size.
+
+    A history is replaced, never changed.
+    """
 
     _data: bytes = _packed(Evidence())
 
@@ -68,6 +69,11 @@ class History:
     def recent(self) -> tuple[tuple[float, bool], ...]:
         """The last few comparisons, oldest first, as (interval, changed)."""
         return tuple(_SEEN.iter_unpack(self._data[_HEAD.size :]))
+
+    @property
+    def just_changed(self) -> bool:
+        """Whether the last comparison found a change."""
+        return len(self._data) > _HEAD.size and self._data[-1] != 0
 
     def updated(self, evidence: Evidence, comparison: tuple[float, bool] | None = None) -> "History":
         seen = self._data[_HEAD.size :]

@@ -1,8 +1,8 @@
 """One process's record of the hits on one stored response, and what they call for.
 
-A TTL is a bet on what was known at the fetch. It is reviewed whenever the response's hits have doubled,
-and after each wave. A response is withdrawn once its risk is past that at which a plan made now would
-give it up.
+A TTL is a bet on what was known at the fetch. It is reviewed whenever the response's hits have grown by
+half, and after each wave. A response is withdrawn once its risk is past that at which a plan made now
+would give it up.
 """
 
 import math
@@ -17,10 +17,8 @@ from proxy.freshness.planner import FIRST_TTL, Planner
 from proxy.freshness.waves import Waves
 
 _FREE_HITS = 2  # a response's first hits never cause an early refresh or an audit
-_FIRST_REVIEW = 4  # hits
-_LENIENCE = (
-    1.5  # a TTL stands until it is this many times too long, so that jitter and noise withdraw nothing
-)
+_REVIEW_HITS = 4  # the fewest between two reviews
+_LENIENCE = 1.5  # a TTL stands until it is this many times too long, so that noise withdraws nothing
 _WITHDRAWN = -1  # in place of a count of waves, so that no hit takes the short way
 
 
@@ -48,13 +46,20 @@ class Watch:
 
 class HitRecord:
     __slots__ = (
-        *("_due", "_fetch_time", "_heeded", "_review_at", "_watch"),
+        *("_due", "_fetch_time", "_heeded", "_review_at", "_reviewed_age", "_reviewed_hits", "_watch"),
         *("ages", "booked", "booked_hits", "born", "closed", "history", "hits", "last", "level"),
         *("refreshing", "surged", "ttl"),
     )
 
     def __init__(
-        self, watch: Watch, history: History, born: float, ttl: float, fetch_time: float, level: float | None
+        self,
+        watch: Watch,
+        history: History,
+        born: float,
+        age: float,
+        ttl: float,
+        fetch_time: float,
+        level: float | None,
     ) -> None:
         self.history, self.born, self.ttl = history, born, ttl
         self.level = level  # of the feedback; None if the upstream stated the lifetime
@@ -64,9 +69,9 @@ class HitRecord:
         self.refreshing = self.closed = self.surged = False
         self._watch, self._fetch_time = watch, fetch_time
         self._due = xfetch.window_start(ttl, fetch_time)
-        self._review_at = _FIRST_REVIEW
+        self._review_at, self._reviewed_hits, self._reviewed_age = _REVIEW_HITS, 0, age
         self._heeded = watch.waves.count  # the waves that it has been reviewed for
-        if self._heeded and watch.waves.between(born, math.inf):
+        if self._heeded and born <= watch.waves.declared:
             self._heeded -= 1
 
     def hit(self, age: float) -> Action:
@@ -95,22 +100,25 @@ class HitRecord:
         if self._heeded != _WITHDRAWN and (self.hits >= self._review_at or self._heeded != waves):
             is_due = self.level is not None and age < self.ttl and self._is_too_risky(age)
             self._heeded = _WITHDRAWN if is_due else waves
-            self._review_at = max(_FIRST_REVIEW, 2 * self.hits)
+            if self.hits >= self._review_at:
+                self._reviewed_hits, self._reviewed_age = self.hits, age
+                self._review_at = self.hits + max(_REVIEW_HITS, self.hits // 2)
         return self._heeded == _WITHDRAWN and age < self.ttl
 
     def _is_too_risky(self, age: float) -> bool:
         planner, key = self._watch.planner, self.history.evidence()
-        spared = 1 - self._watch.waves.chance(self.born, math.inf, key.affinity)
+        spared = 1 - self._watch.waves.chance_since(self.born, key.affinity, self.history.just_changed)
         request_rate = planner.request_rate(key)
         if age > FIRST_TTL:
             request_rate = max(request_rate, (self.hits - _FREE_HITS) * planner.fleet.size / age)
-            self.surged = self.surged or planner.surges(key, self.hits, age)
+            if planner.surges(key, self.hits - self._reviewed_hits, age - self._reviewed_age):
+                self.surged = True
         elif spared == 1:
             return False  # requests come in bursts, which say nothing about their rate
         if self.surged:
             spared *= 1 - planner.surge_chance
         forecast = planner.hazards.forecast(key)
-        lifetime = planner.lifetime(forecast, request_rate, planner.feedback.level(planner.goal))
+        lifetime = planner.lifetime(key, forecast, request_rate, planner.feedback.level(planner.goal))
         risk = forecast.changes(age) / _LENIENCE - math.log(max(spared, 1e-9))
         return risk > planner.stretched(lifetime, forecast, request_rate).changes
 

@@ -21,7 +21,6 @@ from proxy.freshness.waves import Waves, next_affinity
 _NOTHING_KNOWN = History()
 _REQUEST_KEEP = 0.85  # for each fetch
 _OF_RATES = (Kind.RATE, Kind.WATCHED, Kind.PEERS, Kind.QUIET, Kind.PLANNED, Kind.SURGES, Kind.WRITES)
-_HIDDEN = 0.1  # the blame on a wave from which a comparison says nothing of the key's own rate
 
 
 @dataclass(slots=True)
@@ -91,7 +90,8 @@ class Learner:
         waited = record is None or not record.refreshing
         stated = record is not None and record.level is None
         self._feedback.fetched(self.goal, changed and history is not None, waited and not stated)
-        self._started = min(self._started, now)
+        if now < self._started:
+            self._started = now
         self._hazards.watch(now - self._started)
         if written:
             history = history or _NOTHING_KNOWN
@@ -101,11 +101,11 @@ class Learner:
         if history is None or interval <= 0:
             return history or _NOTHING_KNOWN
 
-        forecast = self._hazards.forecast(history.evidence())
-        self._observed = history, forecast
         key = history.evidence()
-        if record is not None:
-            self._acquit(key, history, record)
+        forecast = self._hazards.forecast(key)
+        self._observed = history, forecast
+        if record is not None and history.just_changed:
+            self._acquit(key, record.born)
         self._learn_change(
             key, forecast, now - interval if record is None else record.born, interval, changed
         )
@@ -118,25 +118,23 @@ class Learner:
         if record is not None and changed and not self._planner.scarcity.binds:
             key.stale += stale_hits(record, forecast, self._waves, interval) * self._planner.fleet.size
         if record is not None and record.surged:
-            self._planner.surged(changed)
+            self._planner.surged(changed, -math.expm1(-forecast.changes(interval)))
         return history.updated(key, (interval, changed))
 
-    def _acquit(self, key: Evidence, history: History, record: HitRecord) -> None:
+    def _acquit(self, key: Evidence, fetched: float) -> None:
         """If the key's last change helped to prove a wave, it was counted as the key's own too soon."""
-        waves = self._waves.count and self._waves.between(-math.inf, record.born)
-        if waves and waves[-1].declared >= record.born and history.recent:
-            interval, changed = history.recent[-1]
-            if changed and record.born - interval < waves[-1].at and key.changes >= 1:
-                key.changes -= 1
-                key.waves_joined += 1
+        if key.changes >= 1 and self._waves.undecided(fetched):
+            key.changes -= 1
+            key.waves_joined += 1
 
     def _learn_change(
         self, key: Evidence, forecast: Forecast, start: float, interval: float, changed: bool
     ) -> None:
         weight, joined = 1.0, False
         if waves := self._waves.between(start, start + interval):
-            if max(wave.blame(key.affinity) for wave in waves) > _HIDDEN:
-                weight, joined = 0.0, changed
+            self._audits.earn_by_wave()
+            if max(wave.blame(key.affinity) for wave in waves) > forecast.changes(interval):
+                weight, joined = 0.0, changed  # a likelier cause hides the key's own rate
             key.affinity = next_affinity(key.affinity, changed)
         if key.written:
             writes = self._planner.writes
@@ -144,11 +142,11 @@ class Learner:
             key.written = writes.hazard(key.quiet + interval) > forecast.rate
         exposure = self._hazards.learn(forecast, start, interval, changed, weight)
 
-        keep = forecast.keep(interval if weight else math.inf) if changed else 1.0
+        keep = forecast.keep(interval, is_own=weight > 0) if changed else 1.0
         key.changes = key.changes * keep + changed * weight
-        key.exposure = (key.exposure + exposure) * keep
+        key.exposure = key.exposure * keep + exposure
         key.waves_joined = key.waves_joined * keep + joined
-        key.wave_time = (key.wave_time + interval) * keep
+        key.wave_time = key.wave_time * keep + interval
         key.stale *= keep
         key.allowed *= keep
         if changed:
@@ -162,12 +160,13 @@ class Learner:
         planner, key = self._planner, history.evidence()
         forecast, request_rate = self._hazards.forecast(key), planner.request_rate(key)
         level = self._feedback.level(planner.goal)
-        lifetime = planner.lifetime(forecast, request_rate, level)
+        lifetime = planner.lifetime(key, forecast, request_rate, level)
         self._draft = _Draft(history, level, request_rate, lifetime)
 
         ttl, _, bound = planner.stretched(lifetime, forecast, request_rate)
-        if bound != "quota":
-            ttl, bound = min((ttl, bound), planner.proven())
+        proven, reason = planner.proven()
+        if proven < ttl and bound != "quota":
+            ttl, bound = proven, reason
         ttl, setting = jittered(ttl, planner.goal, self._rng)
         rate = forecast.rate + key.waves_joined / max(key.wave_time, 1e-9)
         return Plan(ttl, setting or bound, rate, *rate_range(rate, forecast.shape + key.waves_joined))
@@ -184,7 +183,7 @@ class Learner:
         elif learned:
             level = self._feedback.level(self.goal)
         self._audits.earn(stated=not learned)
-        record = HitRecord(self._watch, history, now - age, ttl, fetch_time, level)
+        record = HitRecord(self._watch, history, now - age, age, ttl, fetch_time, level)
         self._meter.open(record)
         return record
 
@@ -205,9 +204,7 @@ class Learner:
         """That refresh brought no successor, so a later hit may ask for another."""
         record.refreshing = False
 
-    def close(
-        self, record: HitRecord, *, changed: bool | None, interval: float, now: float, audited: bool = False
-    ) -> None:
+    def close(self, record: HitRecord, *, changed: bool | None, interval: float, now: float) -> None:
         """Stop serving a response. `changed` is None if it was never compared with a successor."""
         if record.closed:
             return
@@ -222,7 +219,7 @@ class Learner:
 
         alone, end = -math.expm1(-forecast.changes(interval)), record.born + interval
         wave = self._waves.compared(
-            record.born, end, changed, alone, forecast.key.affinity, self._hazards.watched
+            record.born, end, changed, alone, forecast.affinity, self._hazards.watched
         )
         if wave is not None:
             self._hazards.unlearn(wave.at)
@@ -247,12 +244,14 @@ class Learner:
     def count(self, requests: int, now: float) -> None:
         """Call about once a second, with the route's requests since the last call."""
         self._planner.fleet.count(requests)
+        self._planner.scarcity.count(requests)
         self._meter.sweep(now)
 
     def merge(self, shared: bytes | None, now: float) -> bytes:
         """Take in the fleet's stored state, and return it with this process's news added."""
         merged = self._tallies.merge(shared)
         self._planner.fleet.compare()
+        self._feedback.reconsider()
         self._waves.adopt(now)
         return merged
 

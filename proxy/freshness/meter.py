@@ -6,9 +6,8 @@ from collections import OrderedDict, deque
 from proxy.freshness.hazard import Forecast
 from proxy.freshness.hits import HitRecord
 from proxy.freshness.planner import Planner
-from proxy.freshness.waves import Waves
+from proxy.freshness.waves import WITNESSES, Waves
 
-_REVISABLE = 16  # changed responses that are judged again as more is known of the waves that they met
 _SWEEP = 16
 
 
@@ -36,7 +35,7 @@ def stale_hits(record: HitRecord, forecast: Forecast, waves: Waves, changed_by: 
         stale += earlier * (_chance(forecast, mean - spread) + _chance(forecast, mean + spread)) / 2
     spared = 1.0
     for wave in waves.between(record.born, record.born + (last if changed_by is None else changed_by)):
-        blame, struck = wave.blame(forecast.key.affinity), wave.at - record.born
+        blame, struck = wave.blame(forecast.affinity), wave.at - record.born
         if struck < last:
             stale += spared * blame * (1 + earlier * (1 - struck / last)) * (1 - at_last)
         spared *= 1 - blame
@@ -54,7 +53,7 @@ class Meter:
         self._planner, self._waves = planner, waves
         self._open: OrderedDict[HitRecord, None] = OrderedDict()
         self._opened = 0
-        self._changed: deque[tuple[HitRecord, Forecast, float]] = deque()
+        self._changed: deque[tuple[HitRecord, Forecast, float]] = deque()  # to be judged again after a wave
 
     def open(self, record: HitRecord) -> None:
         self._open[record] = None
@@ -68,7 +67,7 @@ class Meter:
         self._open.pop(record, None)
         self._book(record, stale_hits(record, forecast, self._waves, interval))
         self._changed.append((record, forecast, interval))
-        if len(self._changed) > _REVISABLE:
+        if len(self._changed) > WITNESSES:
             self._revise(*self._changed.popleft())
 
     def guess(self, record: HitRecord) -> None:

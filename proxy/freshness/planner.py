@@ -12,9 +12,11 @@ from proxy.freshness.ttl import Lifetime, per_key_lifetime, pooled_lifetime, sca
 from proxy.freshness.writes import Writes
 
 FIRST_TTL = 1.0  # the longest on a route with no evidence
-_BOLDNESS = 20.0  # a TTL is at most this many times the route's age, if audits watch over it
+_BOLDNESS = 100.0  # a TTL is at most this many times the route's age, if audits watch over it
+_STAKE = 0.1  # the part of all that the budget has allowed the route which one response may put at risk
+_FIRST_REQUESTS = 20_000  # that a route is credited with for that
 
-_SURGE = 2.0  # times the hits that a key's past foretold
+_SURGE = 3.0  # times the hits that a key's past foretold
 _FIRST_SURGE_CHANCE = 0.1
 _SURGE_KEEP = 0.99
 
@@ -32,15 +34,22 @@ class Planner:
         """A key that is new here has been asked for once in the route's life."""
         return key.request_rate or 1 / (self.hazards.watched + FIRST_TTL)
 
-    def lifetime(self, forecast: Forecast, request_rate: float, level: float) -> Lifetime:
+    def lifetime(self, key: Evidence, forecast: Forecast, request_rate: float, level: float) -> Lifetime:
         """What the route's budget asks for."""
         goal = self.goal
         if goal.budget <= 0:
             return Lifetime(0.0, 0.0, "budget")
-        policy = pooled_lifetime if goal.pooled else per_key_lifetime
-        lifetime = policy(forecast, request_rate, goal, level)
-        if forecast.key.written:
-            ttl = self.writes.lifetime(forecast.key.quiet, changes_per_ttl(goal.budget))
+        if goal.pooled:
+            lifetime = pooled_lifetime(forecast, request_rate, goal, level)
+        else:
+            lifetime = per_key_lifetime(key, forecast, request_rate, goal, level)
+        # However quiet a key has been, it may wake, and a hot one could then spend the whole budget alone.
+        affordable = _STAKE * goal.budget * (self.fleet.requests + _FIRST_REQUESTS) / request_rate
+        if affordable < lifetime.ttl:
+            ttl = max(affordable, min(lifetime.ttl, FIRST_TTL + 2 * goal.min_ttl))
+            lifetime = Lifetime(ttl, lifetime.changes * ttl / lifetime.ttl, "evidence")
+        if key.written:
+            ttl = self.writes.lifetime(key.quiet, changes_per_ttl(goal.budget))
             if ttl < lifetime.ttl:
                 return Lifetime(ttl, lifetime.changes, "written")
         return lifetime
@@ -57,15 +66,16 @@ class Planner:
             return FIRST_TTL / (1 + self.goal.jitter), "no_evidence"
         return (_BOLDNESS if self.goal.audits else 1) * (self.hazards.watched + FIRST_TTL), "evidence"
 
-    def surges(self, key: Evidence, hits: int, age: float) -> bool:
-        """Whether a response has had far more hits than its key used to get."""
+    def surges(self, key: Evidence, hits: int, seconds: float) -> bool:
+        """Whether that is far more hits than the key used to get."""
         usual = key.request_rate / self.fleet.size
-        return usual > 0 and hits > _SURGE * (usual * age + 2)
+        return usual > 0 and hits > _SURGE * (usual * seconds + 1)
 
     @property
     def surge_chance(self) -> float:
         """That a key whose hits surge has changed: on some routes, a change is what draws the crowd."""
-        return (self._surges.amount + _FIRST_SURGE_CHANCE) / (self._surges.per + 1)
+        return (max(0.0, self._surges.amount) + _FIRST_SURGE_CHANCE) / (self._surges.per + 1)
 
-    def surged(self, changed: bool) -> None:
-        self._surges.add(changed, 1, _SURGE_KEEP)
+    def surged(self, changed: bool, alone: float) -> None:
+        """`alone` was the key's chance of a change without a surge."""
+        self._surges.add(changed - alone, 1 - alone, _SURGE_KEEP)

@@ -9,6 +9,7 @@ import math
 
 _AIM = 0.9  # of the quota; the rest is for bursts
 _LEAST_PRICE, _MOST_PRICE = 0.05, 1e6
+_LEAST_CAP = 1.0
 _FEWEST_CALLS = 16.0  # that a step of the price rests on
 _LARGEST_STEP = 1.5
 _RELIEF = 0.5  # the part of the quota under which demand ends the scarcity at once
@@ -20,7 +21,7 @@ class Scarcity:
         self._updated: float | None = None
         self._log_cycle = 0.0  # of the seconds from one fetch of a key to the next
         self._spared = 0.0  # calls that longer TTLs have saved since the last update
-        self._needed = self._seconds = 0.0
+        self._needed = self._requests = self._seconds = 0.0
 
     @property
     def binds(self) -> bool:
@@ -42,14 +43,21 @@ class Scarcity:
         keep = math.exp(-min(0.3, (wanted + aim * seconds) / (8 * scale)))
         self._needed = self._needed * keep + wanted + self._spared
         self._seconds = self._seconds * keep + seconds
+        self._requests *= keep
         self._spared = 0.0
 
         if allowed is None or self.needed < _RELIEF * allowed:
             self.price = 0.0
             return
         step = min(max((wanted - aim * seconds) / scale, -_LARGEST_STEP), _LARGEST_STEP)
-        price = min(max(self.price, _LEAST_PRICE) * math.exp(step), _MOST_PRICE)
+        # The last call saves no more than the average one, which saves at most the requests per call. A cold
+        # start wants calls that no price can stop, and would drive it on until every TTL was `max_ttl`.
+        most = min(self._requests / self._seconds / max(aim, 1e-9), _MOST_PRICE)
+        price = min(max(self.price, _LEAST_PRICE) * math.exp(step), max(most, _LEAST_CAP))
         self.price = price if price > _LEAST_PRICE else 0.0
+
+    def count(self, requests: int) -> None:
+        self._requests += requests
 
     def fetched(self, cycle: float, unstretched: float) -> None:
         """A key will next be fetched in `cycle` seconds, where its budget asks for `unstretched`."""

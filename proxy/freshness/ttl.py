@@ -2,10 +2,12 @@
 
 import math
 import random
+from functools import lru_cache
 from typing import NamedTuple
 
 from proxy.freshness.goal import Goal
 from proxy.freshness.hazard import Forecast
+from proxy.freshness.history import Evidence
 from proxy.freshness.poisson import changes_at_price, changes_per_ttl
 
 _KEY_CAP = 5  # under `pooled`, no key is planned to be staler than this many budgets
@@ -24,7 +26,9 @@ class Lifetime(NamedTuple):
     bound: str
 
 
-def per_key_lifetime(forecast: Forecast, request_rate: float, goal: Goal, level: float) -> Lifetime:
+def per_key_lifetime(
+    key: Evidence, forecast: Forecast, request_rate: float, goal: Goal, level: float
+) -> Lifetime:
     """The time in which the hazard sums to the budget's y.
 
     That holds a key to the budget on average. A key that seldom changes has no average to speak of, so
@@ -41,7 +45,6 @@ def per_key_lifetime(forecast: Forecast, request_rate: float, goal: Goal, level:
     credit = _miss_credit(ttl * request_rate)
     hits = credit * ttl * request_rate
 
-    key = forecast.key
     tolerated = _TOLERANCE * max(key.allowed, _YOUNG * budget)
     affordable = max(tolerated - key.stale, _DEEPEST_CUT * min(tolerated, hits))
     # The response's own hits add to what is tolerated.
@@ -59,9 +62,14 @@ def _miss_credit(hits: float) -> float:
 
 
 def pooled_lifetime(forecast: Forecast, request_rate: float, goal: Goal, level: float) -> Lifetime:
-    most = changes_per_ttl(min(_KEY_CAP * goal.budget, (1 + goal.budget) / 2))
+    most = _key_cap(goal.budget)
     ttl, y = _priced(forecast, request_rate, level * level, most)
     return Lifetime(ttl, y, "price" if y < most else "key_cap")
+
+
+@lru_cache(maxsize=256)
+def _key_cap(budget: float) -> float:
+    return changes_per_ttl(min(_KEY_CAP * budget, (1 + budget) / 2))
 
 
 def scarce_lifetime(forecast: Forecast, request_rate: float, price: float) -> Lifetime:
@@ -89,11 +97,13 @@ def jittered(ttl: float, goal: Goal, rng: random.Random) -> tuple[float, str | N
     """The TTL to use, and the setting that bounded it, if one did.
 
     Long draws serve more hits than short ones, which would raise staleness by the factor 1 + j²/3.
-    At `max_ttl` the whole window moves down, so that keys which reach it still expire apart.
+    Keys that reach `max_ttl` still expire apart, over the last j/2 of it.
     """
     ttl /= 1 + goal.jitter**2 / 3
-    highest = goal.max_ttl / (1 + goal.jitter)
-    drawn = min(goal.max_ttl, min(ttl, highest) * (1 + goal.jitter * (2 * rng.random() - 1)))
+    is_capped = ttl * (1 + goal.jitter) > goal.max_ttl
+    shortest = min(ttl * (1 - goal.jitter), goal.max_ttl * (1 - goal.jitter / 2))
+    longest = goal.max_ttl if is_capped else ttl * (1 + goal.jitter)
+    drawn = shortest + (longest - shortest) * rng.random()
     if drawn < goal.min_ttl and not goal.min_ttl <= goal.max_ttl <= ttl:
         return 0.0, "min_ttl"
-    return max(drawn, goal.min_ttl), "max_ttl" if ttl > highest else None
+    return max(drawn, goal.min_ttl), "max_ttl" if is_capped else None

@@ -5,17 +5,19 @@ with prior odds from how often the route has had waves. Every later comparison t
 those odds by a likelihood ratio. When the odds of all the suspects together are high, a wave is declared.
 """
 
+import math
 from collections import deque
 from dataclasses import dataclass
 
-from proxy.freshness.history import FIRST_AFFINITY
 from proxy.freshness.tally import Kind, Tallies
+
+WITNESSES = 16  # the latest changes, which may yet turn out to belong to a wave
 
 _REACH = 0.9  # the share of its regular keys that a suspected wave is taken to change
 _PROOF = 20.0  # odds
 _MOST_LIFT = 30.0  # for one comparison, so that one key never proves a wave
 _LEAST_LIFT = 0.001  # below this a suspect is cleared
-_MOST_SUSPECTS = 12
+_MOST_SUSPECTS = 8
 _MOST_WAVES = 32
 _DOUBT = 2.0  # keys that a wave's own reach needs before it is half believed
 _SHARP = 0.7  # the reach under which a wave may be a busy spell rather than a moment
@@ -28,9 +30,6 @@ class _Suspect:
     end: float
     prior: float
     lift: float = 1.0
-
-    def odds(self) -> float:
-        return self.prior * self.lift
 
 
 @dataclass(slots=True)
@@ -51,12 +50,13 @@ class Wave:
 
 def next_affinity(affinity: float, joined: bool) -> float:
     """How regularly a key takes part in waves, after one more. Never zero: a key may start to."""
-    return max(_AFFINITY_STEP, affinity + _AFFINITY_STEP * (joined - affinity))
+    return max(0.1, affinity + _AFFINITY_STEP * (joined - affinity))
 
 
 class Waves:
     def __init__(self, tallies: Tallies) -> None:
         self.count = 0
+        self.declared = -math.inf  # when the latest was
         self.odds = 0.0  # that there has been a wave which is not yet declared
         self.suspected = 0.0  # the mean of its date
         self._known: deque[Wave] = deque(maxlen=_MOST_WAVES)
@@ -67,6 +67,8 @@ class Waves:
     def between(self, start: float, end: float) -> list[Wave]:
         """Oldest first."""
         found: list[Wave] = []
+        if start >= self.declared:
+            return found
         for wave in reversed(self._known):
             if wave.at <= start:
                 break
@@ -74,11 +76,26 @@ class Waves:
                 found.insert(0, wave)
         return found
 
-    def chance(self, start: float, end: float, affinity: float) -> float:
-        """The probability that some wave changed a key in that time."""
+    def undecided(self, moment: float) -> Wave | None:
+        """The wave that had been dated before that moment, but was declared only after it."""
+        if moment <= self.declared:
+            for wave in reversed(self._known):
+                if wave.at <= moment:
+                    return wave if moment <= wave.declared else None
+        return None
+
+    def chance_since(self, fetched: float, affinity: float, changed: bool) -> float:
+        """The probability that some wave has changed a key since a fetch, which did or did not find a change.
+
+        A date is a guess. A key that was found unchanged just after it may have been asked too soon.
+        """
+        if fetched > self.declared:
+            return 0.0
         spared = 1.0
-        for wave in self.between(start, end):
+        for wave in self.between(fetched, math.inf):
             spared *= 1 - wave.chance(affinity)
+        if not changed and (undecided := self.undecided(fetched)):
+            spared *= 1 - undecided.chance(affinity)
         return 1 - spared
 
     def compared(
@@ -98,7 +115,7 @@ class Waves:
         if end > since:
             self._suspects.append(_Suspect(since, end, (end - since) * (self.count + 1) / (watched + 1)))
             self._compared = end
-        reach = _REACH * min(1.0, affinity / FIRST_AFFINITY * 0.8)
+        reach = _REACH * affinity
         lift = min(_MOST_LIFT, 1 + reach * (1 - chance) / max(chance, 1e-9)) if changed else 1 - reach
         self._weigh(start, end, lift)
         if not changed or self.odds < _PROOF:
@@ -110,30 +127,34 @@ class Waves:
         """After a merge: take another instance's word for a wave that this one has not noticed."""
         at = self._shared.amount
         # A date in the future comes from a clock that is ahead. It is taken up when its time comes.
-        if 0 < at <= now and (not self._known or at > self._known[-1].declared):
+        if 0 < at <= now and at > self.declared:
             self._declare(at, now)
 
     def _weigh(self, start: float, end: float, lift: float) -> None:
-        odds = dates = 0.0
-        standing = []
+        odds = dates = weights = 0.0
+        standing: list[_Suspect] = []
+        weakest, least = 0, math.inf
         for suspect in self._suspects:
-            if start < suspect.end <= end:
-                covered = (
-                    1.0 if start <= suspect.start else (suspect.end - start) / (suspect.end - suspect.start)
-                )
-                suspect.lift *= 1 + covered * (lift - 1)
-            if suspect.lift > _LEAST_LIFT:
+            first, last, own = suspect.start, suspect.end, suspect.lift
+            if start < last <= end:
+                own *= lift if start <= first else 1 + (lift - 1) * (last - start) / (last - first)
+                suspect.lift = own
+            if own > _LEAST_LIFT:
+                weight = suspect.prior * own
+                if weight < least:
+                    weakest, least = len(standing), weight
                 standing.append(suspect)
-                weight = suspect.prior * suspect.lift
                 odds += weight
-                dates += weight * (suspect.start + suspect.end)
+                weight *= own  # the odds allow for keys that a wave skips; the date trusts its witnesses
+                weights += weight
+                dates += weight * (first + last)
         if len(standing) > _MOST_SUSPECTS:
-            standing.remove(min(standing, key=_Suspect.odds))
+            del standing[weakest]
         self._suspects, self.odds = standing, odds
-        self.suspected = dates / odds / 2 if odds else end
+        self.suspected = dates / weights / 2 if weights else end
 
     def _declare(self, at: float, now: float) -> Wave:
         self._known.append(Wave(at, now))
         self._suspects, self.odds, self._compared = [], 0.0, now
-        self.count += 1
+        self.count, self.declared = self.count + 1, now
         return self._known[-1]

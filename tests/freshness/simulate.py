@@ -59,14 +59,14 @@ def play_fleet(fleet: list[Learner], shares: list[float], rows: list[tuple[float
     held: dict[tuple[int, str], tuple[Stored, HitRecord]] = {}
     state, uncounted = None, [0] * len(fleet)
 
-    def hold(number: int, key: str, now: float, audited: bool = False) -> HitRecord:
+    def hold(number: int, key: str, now: float) -> HitRecord:
         route, entry, wall = fleet[number], redis[key], now + 1000 * number
         old, record = held.get((number, key), (None, None))
         if old is entry:
             return record
         if old is not None:
             changed, interval = old.version != entry.version, entry.fetched - old.fetched
-            route.close(record, changed=changed, interval=interval, now=wall, audited=audited)
+            route.close(record, changed=changed, interval=interval, now=wall)
         history = History.unpack(entry.history)
         record = route.open(history, ttl=entry.ttl, age=now - entry.fetched, fetch_time=0, now=wall)
         held[number, key] = entry, record
@@ -96,6 +96,6 @@ def play_fleet(fleet: list[Learner], shares: list[float], rows: list[tuple[float
             )
         result.calls += 1
         redis[key] = Stored(version, now, route.plan(history, wall).ttl, history.pack())
-        hold(number, key, now, action is Action.AUDIT)
+        hold(number, key, now)
     result.reported = sum(route.stale_total for route in fleet)
     return result

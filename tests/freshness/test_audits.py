@@ -12,7 +12,7 @@ def audits_and_calls(route, keys, requests, stated_ttl=None):
 
 def test_audits_are_a_bounded_share_of_calls():
     audits, calls = audits_and_calls(learner(), 500, 20_000)
-    assert 0 < audits <= 0.25 * calls
+    assert 0 < audits <= 0.15 * calls
     audits, calls = audits_and_calls(learner(), 500, 20_000, stated_ttl=60)
     assert 0 < audits <= 0.04 * calls
 

@@ -47,3 +47,12 @@ def test_requests_with_nothing_to_serve_are_refused(log, replay):
     report = replay(log(rows), "--upstream-rate", "10/m")
     assert (report["upstream_calls"], report["quota"]["refused"]) == (20, 100)
     assert report["quota"]["fixed_ttl"] is None
+
+
+def test_a_cold_start_does_not_leave_the_quota_unused_after_it(log, replay):
+    """Its first fetches are far over the rate whatever the price, which must not rise for as long."""
+    rng = random.Random(1)
+    keys = rng.choices(range(200), [1 / rank**0.9 for rank in range(1, 201)], k=18_000)
+    rows = ((n / 9, f"/a/{key}", int(n / 9 / (30 + 20 * key) + key / 7)) for n, key in enumerate(keys))
+    report = replay(log(rows), "--upstream-rate", "60/m")
+    assert report["upstream_calls"] > 0.7 * report["seconds"]
