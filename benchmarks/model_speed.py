@@ -2,13 +2,18 @@
 
 import itertools
 import random
+import time
 import timeit
 
 from proxy.freshness import Goal, History, Learner, VirtualCache
 
 
 def microseconds(statement: str, number: int, **names: object) -> float:
-    return 1e6 * min(timeit.repeat(statement, number=number, repeat=7, globals=names)) / number
+    return (
+        1e6
+        * min(timeit.repeat(statement, number=number, repeat=7, globals=names, timer=time.process_time))
+        / number
+    )
 
 
 def main() -> None:
