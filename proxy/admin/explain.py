@@ -7,8 +7,8 @@ from proxy.admin.quota import quota_figures
 from proxy.clock import Clock
 from proxy.config import Credentials, Mode
 from proxy.config.addresses import UpstreamUrl
-from proxy.engine.fetch import Fetcher, Plan
-from proxy.engine.hit_for_miss import HitForMiss
+from proxy.engine.fetch.fetcher import Fetcher, Plan
+from proxy.engine.fetch.hit_for_miss import HitForMiss
 from proxy.engine.routes import Routes, RouteState
 from proxy.engine.transaction import Transaction
 from proxy.rules.fields import Headers

@@ -10,9 +10,8 @@ from functools import partial
 from typing import NamedTuple
 
 from proxy import logs
-from proxy.engine.answer import Answer
 from proxy.engine.parsing import Body, Parser
-from proxy.engine.response import UpstreamResponse
+from proxy.engine.response import Answer, UpstreamResponse
 from proxy.engine.routes import RouteState
 from proxy.engine.transaction import Transaction
 from proxy.rules import changes, conditional, graphql

@@ -5,11 +5,11 @@ from typing import assert_never
 
 from proxy.clock import Clock
 from proxy.config import Mode
-from proxy.engine import outcomes, replies
-from proxy.engine.fetch import Fetcher, Plan
-from proxy.engine.hit_for_miss import HitForMiss
-from proxy.engine.hits import Hits
-from proxy.engine.outcomes import (
+from proxy.engine import replies
+from proxy.engine.fetch import outcomes
+from proxy.engine.fetch.fetcher import Fetcher, Plan
+from proxy.engine.fetch.hit_for_miss import HitForMiss
+from proxy.engine.fetch.outcomes import (
     ErrorResponse,
     Failed,
     Fetched,
@@ -24,6 +24,7 @@ from proxy.engine.outcomes import (
     Uncacheable,
     Withheld,
 )
+from proxy.engine.hits import Hits
 from proxy.engine.passing import Passing
 from proxy.engine.rationing import Rationing
 from proxy.engine.replies import Reply

@@ -39,3 +39,13 @@ class UpstreamResponse:
     def close(self) -> None:
         if self.rest is not None:
             self.rest.close()
+
+
+@dataclass(slots=True)
+class Answer:
+    """What one call for a whole response has brought."""
+
+    response: UpstreamResponse  # after a 304, the stored one with its headers updated
+    sent: float
+    revalidated: bool
+    withheld: Headers = ()  # the validators that were not sent, so as to check them

@@ -14,8 +14,8 @@ from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.config.addresses import Address
 from proxy.freshness import Lease
-from proxy.store.link import Link
 from proxy.store.lua import capacity as scripts
+from proxy.store.redis.link import Link
 
 _SHORTEST_LEASE = 1.0
 _MARGIN = 1.15

@@ -64,9 +64,9 @@ from proxy.rules.request import Request
 from proxy.store.bans import SOFT, Bans, group_digest
 from proxy.store.cached import CachedEntry
 from proxy.store.entry import Entry
-from proxy.store.events import HEADER_SIZE, Event, Kind
-from proxy.store.link import Link
 from proxy.store.memory import MemoryTier
+from proxy.store.redis.events import HEADER_SIZE, Event, Kind
+from proxy.store.redis.link import Link
 from proxy.store.scope_log import ITEM_SIZE, ScopeLog
 from proxy.store.scopes import scopes_of
 from proxy.store.watch import Wake, Watch

@@ -2,8 +2,8 @@
 
 import math
 
-from proxy.store.link import Link
 from proxy.store.lua import calls as scripts
+from proxy.store.redis.link import Link
 
 _MICROSECONDS = 1_000_000
 _DEMAND_SCALE = 1000  # scripts return whole numbers

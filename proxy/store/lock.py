@@ -14,7 +14,7 @@ from proxy.clock import Clock
 from proxy.rules.keys import Selector
 from proxy.store.cached import CachedEntry
 from proxy.store.entry import encode
-from proxy.store.events import Kind
+from proxy.store.redis.events import Kind
 from proxy.store.shared import Claim, KeyState, Query, SharedTier
 from proxy.threads import LARGE, sized
 

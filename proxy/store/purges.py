@@ -10,10 +10,10 @@ from proxy.clock import Clock
 from proxy.metrics import ProcessStats
 from proxy.store.bans import MOST_BANS, for_every_release
 from proxy.store.coherence import Coherence
-from proxy.store.events import Event, Kind
 from proxy.store.journal import Batch, Journal
-from proxy.store.link import Link
 from proxy.store.lua import purges as scripts
+from proxy.store.redis.events import Event, Kind
+from proxy.store.redis.link import Link
 from proxy.store.scope_log import MOST_SCOPES
 from proxy.store.shared import SharedTier
 from proxy.tasks import Tasks, settle

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from proxy.rules.keys import digest, text_bytes
-from proxy.store.link import Link
 from proxy.store.lua import routes as scripts
+from proxy.store.redis.link import Link
 
 
 class StoredState(NamedTuple):

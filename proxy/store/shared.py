@@ -15,9 +15,9 @@ from proxy.config import Settings
 from proxy.rules.keys import Selector
 from proxy.store.cached import CachedEntry
 from proxy.store.capacity import Capacity
-from proxy.store.events import Event, Kind
-from proxy.store.link import Link
 from proxy.store.lua import entries as scripts
+from proxy.store.redis.events import Event, Kind
+from proxy.store.redis.link import Link
 from proxy.threads import LARGE
 
 LOCK_SECONDS = 2.0

@@ -14,9 +14,9 @@ from proxy.store.cached import CachedEntry
 from proxy.store.capacity import Capacity
 from proxy.store.coherence import Coherence
 from proxy.store.entry import Entry
-from proxy.store.link import Link
 from proxy.store.memory import MemoryTier
 from proxy.store.purges import Purges
+from proxy.store.redis.link import Link
 from proxy.store.route_states import RouteStates
 from proxy.store.shared import SharedTier
 from proxy.store.watch import Watch

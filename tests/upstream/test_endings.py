@@ -136,7 +136,7 @@ async def test_interim_responses_are_not_silence(start, origin):
 
 
 async def test_each_viewer_of_an_unmarked_stream_gets_its_own(proxy, origin, monkeypatch):
-    monkeypatch.setattr("proxy.engine.download._WAITER_PATIENCE", 0.05)
+    monkeypatch.setattr("proxy.engine.fetch.download._WAITER_PATIENCE", 0.05)
 
     async def stream(seen):
         seen.writer.write(CHUNKED % b"Content-Type: application/x-ndjson\r\n" + chunk(b"%d\n" % seen.number))

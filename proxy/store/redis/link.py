@@ -19,13 +19,13 @@ from proxy import logs
 from proxy.clock import Clock
 from proxy.config import Settings
 from proxy.rules.keys import digest
-from proxy.store.clients import Dialer, within
-from proxy.store.events import Event, Kind
-from proxy.store.heartbeat import BeatListener, Heartbeat, NoReply
 from proxy.store.lua.script import Script
-from proxy.store.members import Members
-from proxy.store.primaries import Primaries, Primary, UnsupportedServer, open_all
-from proxy.store.topology import discover
+from proxy.store.redis.clients import Dialer, within
+from proxy.store.redis.events import Event, Kind
+from proxy.store.redis.heartbeat import BeatListener, Heartbeat, NoReply
+from proxy.store.redis.members import Members
+from proxy.store.redis.primaries import Primaries, Primary, UnsupportedServer, open_all
+from proxy.store.redis.topology import discover
 from proxy.tasks import Tasks, settle
 
 BOUND = 1.0

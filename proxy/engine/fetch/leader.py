@@ -2,7 +2,7 @@
 
 import asyncio
 
-from proxy.engine.outcomes import LeaderOutcome, discard
+from proxy.engine.fetch.outcomes import LeaderOutcome, discard
 
 
 class Leader:

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 from proxy.advice.advisor import Miss
 from proxy.clock import Clock
-from proxy.engine.answer import Answer
 from proxy.engine.content import Version
-from proxy.engine.hit_for_miss import HitForMiss
+from proxy.engine.fetch.hit_for_miss import HitForMiss
+from proxy.engine.fetch.outcomes import Fetched, Uncacheable
 from proxy.engine.learning import Learning
-from proxy.engine.outcomes import Fetched, Uncacheable
-from proxy.engine.response import UpstreamResponse
+from proxy.engine.response import Answer, UpstreamResponse
 from proxy.engine.transaction import Transaction
 from proxy.freshness import Action
 from proxy.rules.dates import format_date

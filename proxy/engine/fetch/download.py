@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from proxy.buffers import SMALL, BufferBudget
-from proxy.engine.bodies import BodyCollector
-from proxy.engine.leader import Leader
-from proxy.engine.outcomes import Streaming
+from proxy.engine.fetch.bodies import BodyCollector
+from proxy.engine.fetch.leader import Leader
+from proxy.engine.fetch.outcomes import Streaming
 from proxy.engine.response import UpstreamResponse
 
 _LEADER_PATIENCE = 0.05  # with a body that is still arriving, before the leader gets it as a stream

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from redis.asyncio.connection import AbstractConnection
 from redis.exceptions import AskError, NoScriptError, ResponseError, TryAgainError
 
-from proxy.store.clients import Command, ask, exchange
 from proxy.store.lua.script import ALL
+from proxy.store.redis.clients import Command, ask, exchange
 from proxy.tasks import settle
 
 Report = Callable[[BaseException], None]

@@ -4,8 +4,8 @@ import asyncio
 
 from proxy import logs
 from proxy.clock import Clock
+from proxy.engine.fetch.outcomes import Found
 from proxy.engine.learning import Learning
-from proxy.engine.outcomes import Found
 from proxy.engine.transaction import Transaction
 from proxy.metrics import ProcessStats
 from proxy.rules.keys import STRICT, Selector

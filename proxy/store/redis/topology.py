@@ -9,7 +9,7 @@ from redis.asyncio.connection import AbstractConnection
 from redis.exceptions import RedisError, ResponseError
 
 from proxy.config.addresses import Address, RedisUrl
-from proxy.store.clients import Dialer, earliest, exchange, fields_of, together, within
+from proxy.store.redis.clients import Dialer, earliest, exchange, fields_of, together, within
 
 SLOTS = 16384
 _SENTINEL_POLL = 0.5

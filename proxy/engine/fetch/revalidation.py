@@ -2,9 +2,8 @@
 
 from proxy.clock import Clock
 from proxy.config import Mode
-from proxy.engine.answer import Answer
 from proxy.engine.gateway import Gateway
-from proxy.engine.response import UpstreamResponse
+from proxy.engine.response import Answer, UpstreamResponse
 from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause
 from proxy.rules import changes, conditional

@@ -9,16 +9,14 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from proxy.clock import Clock
-from proxy.engine import outcomes
-from proxy.engine.answer import Answer
 from proxy.engine.content import Content
-from proxy.engine.download import Downloader
-from proxy.engine.flights import Flight, Flights
-from proxy.engine.gateway import Gateway
-from proxy.engine.hit_for_miss import HitForMiss
-from proxy.engine.leader import Leader
-from proxy.engine.lookup import Lookup
-from proxy.engine.outcomes import (
+from proxy.engine.fetch import outcomes
+from proxy.engine.fetch.download import Downloader
+from proxy.engine.fetch.flights import Flight, Flights
+from proxy.engine.fetch.hit_for_miss import HitForMiss
+from proxy.engine.fetch.leader import Leader
+from proxy.engine.fetch.lookup import Lookup
+from proxy.engine.fetch.outcomes import (
     Ending,
     ErrorResponse,
     Failed,
@@ -30,11 +28,13 @@ from proxy.engine.outcomes import (
     WaiterOutcome,
     Withheld,
 )
+from proxy.engine.fetch.revalidation import ask_upstream
+from proxy.engine.fetch.writer import Writer
+from proxy.engine.gateway import Gateway
 from proxy.engine.rationing import CallWithheld, QuotaSpent
-from proxy.engine.revalidation import ask_upstream
+from proxy.engine.response import Answer
 from proxy.engine.routes import Routes
 from proxy.engine.transaction import Transaction
-from proxy.engine.writer import Writer
 from proxy.freshness import Action
 from proxy.metrics import Cause
 from proxy.rules.documents import says_json

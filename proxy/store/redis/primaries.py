@@ -15,9 +15,9 @@ from redis.crc import key_slot
 from redis.exceptions import AskError, MovedError, ResponseError, TryAgainError
 
 from proxy.config.addresses import Address
-from proxy.store.batcher import Batcher, Call, Report, load_scripts
-from proxy.store.clients import Command, Dialer, exchange, fields_of, send, together, within
-from proxy.store.topology import SLOTS, Topology, announced
+from proxy.store.redis.batcher import Batcher, Call, Report, load_scripts
+from proxy.store.redis.clients import Command, Dialer, exchange, fields_of, send, together, within
+from proxy.store.redis.topology import SLOTS, Topology, announced
 from proxy.tasks import settle
 
 _OLDEST_VERSION = 7

@@ -8,11 +8,11 @@ import asyncio
 from typing import Any, Protocol
 
 from proxy import logs
-from proxy.store.clients import within
 from proxy.store.lua.heartbeat import BEAT, JOIN, LEAVE
 from proxy.store.lua.script import Script
-from proxy.store.members import MOURNING, Members
-from proxy.store.primaries import Primaries, Primary
+from proxy.store.redis.clients import within
+from proxy.store.redis.members import MOURNING, Members
+from proxy.store.redis.primaries import Primaries, Primary
 
 
 class NoReply(ConnectionError):
