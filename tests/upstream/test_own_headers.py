@@ -6,6 +6,7 @@ from urllib.parse import quote
 
 import pytest
 
+from proxy.upstream.client import Client
 from tests.support.origin import answer
 
 KEY = "sk+live/0123456789"
@@ -102,3 +103,18 @@ async def test_one_key_is_not_served_what_another_fetched(start, origin, redis, 
     for key in ("d", "e"):  # the operator says that these are one account
         assert first.app.reload(lambda key=key: settings_of(**values(key, harmless_headers=["X-Key"])))
         assert (await first.get()).text == "4"
+
+
+async def test_a_request_from_before_a_new_key_stores_nothing_under_the_old(
+    start, origin, redis, settings_of
+):
+    def values(key):
+        return {"upstream_headers": {"X-Key": key}, "redis": redis.url, "redis_timeout": "5s"}
+
+    origin.handler = lambda seen: answer(f"for {seen.headers['x-key']}", cache_control="max-age=60")
+    reloaded, other = await start(**values("a")), await start(**values("a"))
+    request = reloaded.cache.routes.reader.read("GET", "/", [])
+    assert reloaded.app.reload(lambda: settings_of(**values("b")))
+    assert (await reloaded.cache.engine.respond(request, Client())).body == b"for b"
+    await reloaded.settled()
+    assert (await other.get()).text == "for a"

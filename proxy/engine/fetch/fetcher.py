@@ -242,6 +242,9 @@ class _Fetch:
         if refusal := await fetcher.content.refusal(request, answer.response):
             return self._refuse(answer, refusal)
         version = await fetcher.content.version(transaction, answer, fetcher.store.find_own(request))
+        # Race: a request is keyed, a reload brings another account's API key, and then it is sent with that.
+        if fetcher.routes.reader.url(request.target).shaping != request.url.shaping:
+            self._watch.overtake()
         return await fetcher.writer.store(
             transaction,
             answer,
