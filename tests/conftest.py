@@ -68,8 +68,8 @@ async def start(settings_of, clock, caplog):
         app = App(settings_of(**values), time or clock.injected(), random.Random(next(seeds)))
         await app.start()
         proxies.append(proxy := Proxy(app))
-        if connected and proxy.store.redis.link.configured:
-            await until(lambda: proxy.store.redis.link.up)
+        if connected and proxy.store.link.configured:
+            await until(lambda: proxy.store.link.up)
         return proxy
 
     yield one

@@ -30,7 +30,7 @@ async def overdue(redis, roll, lost, observer):
 
 
 async def hung_up(redis, proxy):
-    presence = proxy.store.redis.link.channel + b":" + proxy.store.redis.link.instance
+    presence = proxy.store.link.channel + b":" + proxy.store.link.instance
     await until(lambda: redis.client.pubsub_numsub(presence)[0][1] == 0)
 
 

@@ -64,7 +64,7 @@ async def test_a_running_server_loads_an_old_snapshot(start, server, origin):
     await proxy.purge(url="/a")
     await proxy.heard()
     redis.client.execute_command("DEBUG", "RELOAD", "NOSAVE")
-    await until(lambda: proxy.cache.stats.redis_outages and proxy.store.redis.link.up)
+    await until(lambda: proxy.cache.stats.redis_outages and proxy.store.link.up)
     origin.says("new")
     assert (await proxy.get("/a")).text == "new"
 
@@ -75,9 +75,9 @@ async def test_a_lost_connection_costs_the_entries_only_if_redis_hides_who_it_is
     proxy = await start(redis=way.url, redis_timeout="5s")
     await stored(proxy, "/a")
     way.cut()
-    await until(lambda: proxy.store.redis.link.away)
+    await until(lambda: proxy.store.link.away)
     way.mend()
-    await until(lambda: proxy.store.redis.link.up)
+    await until(lambda: proxy.store.link.up)
     assert (await proxy.get("/a")).hit == (info == "+info")
 
 
@@ -112,6 +112,6 @@ async def test_one_shard_of_a_cluster_comes_back_old(start, cluster, origin, sur
     await until(lambda: shard.client.keys("*:e:*") and redis.is_whole(), 20)
     if not survivor:
         proxy = await start(redis=redis.url, redis_timeout="5s")
-    await until(lambda: proxy.store.redis.link.up)
+    await until(lambda: proxy.store.link.up)
     origin.says("new")
     assert {(await proxy.get(target)).text for target in targets} == {"new"}

@@ -169,9 +169,9 @@ async def test_an_instance_that_was_paused_catches_up_before_it_serves(fleet, or
     await proxy.settled()
     # While this test blocks the loop, the instance is as good as stopped.
     resource = next(iter(proxy.store.memory.resources))
-    redis.client.delete(b"%b:{%b}" % (proxy.store.redis.link.space, resource.hex().encode()))
+    redis.client.delete(b"%b:{%b}" % (proxy.store.link.space, resource.hex().encode()))
     client.send(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n")
-    redis.client.publish(proxy.store.redis.link.channel, b"I" + b"0" * 12 + resource)
+    redis.client.publish(proxy.store.link.channel, b"I" + b"0" * 12 + resource)
     clock.advance(2)
     assert (await client.response()).text == "2"
 
@@ -185,9 +185,9 @@ async def test_an_instance_whose_subscription_broke_stops_trusting_its_copies(fl
     resource = proxy.cache.routes.reader.url("/lost").resource
     redis.client.client_kill_filter(_type="pubsub")
     redis.client.delete(
-        b"%b:{%b}" % (proxy.store.redis.link.space, resource.hex().encode())
+        b"%b:{%b}" % (proxy.store.link.space, resource.hex().encode())
     )  # a purge whose message it misses
-    await until(lambda: proxy.cache.stats.redis_outages and proxy.store.redis.link.up)
+    await until(lambda: proxy.cache.stats.redis_outages and proxy.store.link.up)
     assert [(await proxy.get(target)).text for target in ("/kept", "/lost")] == ["1", "3"]
 
 

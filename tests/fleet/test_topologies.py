@@ -195,7 +195,7 @@ async def test_a_sentinel_names_a_primary_by_its_address(start, server, origin, 
     proxy = await start(redis=url, redis_timeout="2s", connected=name != "other.invalid", **files)
     if name == "other.invalid":
         await until(lambda: "not for localhost or 127.0.0.1" in repr([vars(each) for each in caplog.records]))
-    assert ((await proxy.get()).status, proxy.store.redis.link.up) == (200, name != "other.invalid")
+    assert ((await proxy.get()).status, proxy.store.link.up) == (200, name != "other.invalid")
 
 
 @pytest.mark.slow
@@ -246,7 +246,7 @@ async def test_a_primary_that_may_have_been_replaced_unseen_is_left(start, serve
     assert primary.client.info("commandstats")["cmdstat_info"]["calls"] > asked + 1
     assert proxy.cache.stats.redis_outages == 0  # its only replica is still with it
     replica.client.replicaof("NO", "ONE")
-    await until(lambda: proxy.store.redis.link.away)
+    await until(lambda: proxy.store.link.away)
 
 
 async def test_a_timeout_that_is_too_short_for_the_distance_is_pointed_out(start, redis, wire, caplog):
