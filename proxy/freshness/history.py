@@ -52,44 +52,46 @@ def _packed(key: Evidence) -> bytes:
     )
 
 
-@dataclass(slots=True)
-class History:
-    """Every entry in memory has one, so it stays in its stored form, at a third of the size.
+_BLANK = _packed(Evidence())
 
-    A history is replaced, never changed.
-    """
 
-    _data: bytes = _packed(Evidence())
+class History(bytes):
+    """Every entry in memory has one, so it stays in its stored form, at a third of the size."""
+
+    __slots__ = ()
+
+    def __new__(cls, data: bytes = _BLANK) -> "History":
+        return super().__new__(cls, data)
 
     def evidence(self) -> Evidence:
-        fields = _HEAD.unpack_from(self._data)
+        fields = _HEAD.unpack_from(self)
         return Evidence(fields[1] == _WRITTEN, *fields[2:])
 
     @property
     def recent(self) -> tuple[tuple[float, bool], ...]:
         """The last few comparisons, oldest first, as (interval, changed)."""
-        return tuple(_SEEN.iter_unpack(self._data[_HEAD.size :]))
+        return tuple(_SEEN.iter_unpack(self[_HEAD.size :]))
 
     @property
     def just_changed(self) -> bool:
         """Whether the last comparison found a change."""
-        return len(self._data) > _HEAD.size and self._data[-1] != 0
+        return len(self) > _HEAD.size and self[-1] != 0
 
     def updated(self, evidence: Evidence, comparison: tuple[float, bool] | None = None) -> "History":
-        seen = self._data[_HEAD.size :]
+        seen = self[_HEAD.size :]
         if comparison is not None:
             seen = seen[-(_MOST_RECENT - 1) * _SEEN.size :] + _SEEN.pack(*comparison)
         return History(_packed(evidence) + seen)
 
     def pack(self) -> bytes:
-        return self._data
+        return self
 
     @classmethod
     def unpack(cls, data: bytes) -> "History":
         count, rest = divmod(len(data) - _HEAD.size, _SEEN.size)
         if rest or not 0 <= count <= _MOST_RECENT or data[0] != _VERSION:
             raise ValueError("not a version 1 history")
-        history = cls(bytes(data))
+        history = cls(data)
         numbers = (*_HEAD.unpack_from(data), *(interval for interval, _ in history.recent))
         if history.evidence().affinity > 1 or not all(0 <= number < _LARGEST for number in numbers):
             raise ValueError("a history with an impossible number")

@@ -69,7 +69,8 @@ class HitRecord:
         self.refreshing = self.closed = self.surged = False
         self._watch, self._fetch_time = watch, fetch_time
         self._due = xfetch.window_start(ttl, fetch_time)
-        self._review_at, self._reviewed_hits, self._reviewed_age = _REVIEW_HITS, 0, age
+        self._review_at, self._reviewed_hits = _REVIEW_HITS, 0
+        self._reviewed_age = age if age > FIRST_TTL else 0.0  # a constant takes no memory
         self._heeded = watch.waves.count  # the waves that it has been reviewed for
         if self._heeded and born <= watch.waves.declared:
             self._heeded -= 1
@@ -106,6 +107,8 @@ class HitRecord:
         return self._heeded == _WITHDRAWN and age < self.ttl
 
     def _is_too_risky(self, age: float) -> bool:
+        if age <= FIRST_TTL and self.born > self._watch.waves.declared:
+            return False  # requests come in bursts, which say nothing about their rate
         planner, key = self._watch.planner, self.history.evidence()
         spared = 1 - self._watch.waves.chance_since(self.born, key.affinity, self.history.just_changed)
         request_rate = planner.request_rate(key)
@@ -114,7 +117,7 @@ class HitRecord:
             if planner.surges(key, self.hits - self._reviewed_hits, age - self._reviewed_age):
                 self.surged = True
         elif spared == 1:
-            return False  # requests come in bursts, which say nothing about their rate
+            return False
         if self.surged:
             spared *= 1 - planner.surge_chance
         forecast = planner.hazards.forecast(key)
