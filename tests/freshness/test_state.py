@@ -1,7 +1,9 @@
 """What goes through Redis: histories and route state."""
 
+import json
 import math
 import random
+from pathlib import Path
 
 import pytest
 
@@ -40,6 +42,18 @@ def test_version_1_route_state():
         "RATE=0 WATCHED=1 RESPONSE=7 SPENT=8 CALLS=9 REQUESTS=11"
         " PEERS=12 QUIET=13 PLANNED=14 SURGES=15 WRITES=16 WAVE=17"
     )
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_what_the_first_release_learned_is_used(pooled):
+    stored = json.loads(Path(__file__).with_name("version1.json").read_text())
+    route = learner(pooled=pooled)
+    route.merge(bytes.fromhex(stored["route"]), 0)
+    fast, slow = (route.plan(History.unpack(bytes.fromhex(stored[key])), 0) for key in ("fast", "slow"))
+    assert 0.5 < fast.rate * 2000 < 2
+    assert 0.5 < slow.rate * 20_000 < 2
+    assert 50 < fast.ttl < slow.ttl < 5000
+    assert route.plan(History(), 0).ttl > 50
 
 
 def test_a_history_keeps_its_size():
