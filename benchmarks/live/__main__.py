@@ -3,7 +3,7 @@
 import argparse
 import time
 
-from benchmarks.live import cold_start, footprint, hot_key, outages, quota, replay
+from benchmarks.live import cold_start, footprint, hot_key, outages, quiet_keys, quota, replay
 from benchmarks.live.stage import Options
 from benchmarks.support import command
 from benchmarks.support.command import output_file, positive, progress, selection
@@ -12,6 +12,7 @@ from benchmarks.support.report import Report
 
 EXPERIMENTS = {
     "cold-start": cold_start.run,
+    "quiet-keys": quiet_keys.run,
     "hot-key": hot_key.run,
     "replay": replay.run,
     "quota": quota.run,
