@@ -22,6 +22,7 @@ from proxy.metrics import ProcessStats
 from proxy.rules.reasons import Reason
 from proxy.server import sockets
 from proxy.server.body import Body
+from proxy.server.flusher import Flusher
 from proxy.server.head import END, ClientError, PartialHead
 from proxy.tasks import settle
 from proxy.upstream.binding import Binding
@@ -40,27 +41,6 @@ class State(Enum):
 
 
 _IDLE, _BUSY, _CLOSING = State
-
-
-class Flusher:
-    """Writes the hits of one turn of the event loop together, at its end.
-
-    Between writes that are spread out, the kernel puts a local client to sleep, and waking it each time
-    costs a quarter of a hit.
-    """
-
-    def __init__(self) -> None:
-        self._connections: list[Connection] = []
-
-    def add(self, connection: "Connection") -> None:
-        if not self._connections:
-            asyncio.get_running_loop().call_soon(self._flush)
-        self._connections.append(connection)
-
-    def _flush(self) -> None:
-        connections, self._connections = self._connections, []
-        for connection in connections:
-            connection.flush()
 
 
 @dataclass(slots=True)
@@ -210,7 +190,7 @@ class Connection(asyncio.Protocol):
         self._deadline = now + self._idle_timeout
         if len(body) <= _ONE_WRITE:
             self._unflushed = head + body
-            self._flush_soon(self)
+            self._flush_soon(self.flush)
         else:
             self._write_large(head, body)
 
