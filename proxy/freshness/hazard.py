@@ -106,7 +106,12 @@ class Hazards:
 
     @property
     def rate(self) -> float:
-        """Changes per second of the route's average key."""
+        """Changes per second of the route's average key, under Jeffreys' prior of half a change."""
+        return (self._route.amount + 0.5) / (self._route.per + _FIRST_SECONDS)
+
+    @property
+    def _hoped_rate(self) -> float:
+        """Plans start bolder than that: a TTL that proves too long is withdrawn, but a call is spent."""
         return (self._route.amount + _FIRST_CHANGES) / (self._route.per + _FIRST_SECONDS)
 
     @property
@@ -125,7 +130,7 @@ class Hazards:
     def forecast(self, key: Evidence) -> Forecast:
         group = bisect_right(_PEERS, key.changes)
         peers = self._peers[group]
-        gap = (peers.per + _PRIOR_CHANGES / self.rate) / (peers.amount + _PRIOR_CHANGES)
+        gap = (peers.per + _PRIOR_CHANGES / self._hoped_rate) / (peers.amount + _PRIOR_CHANGES)
         prior = _PRIOR_CHANGES**2 / (_PRIOR_CHANGES + key.changes)  # it gives way, so that a key can drift
         shape = key.changes + prior
         rate = shape / (key.exposure + prior * gap)

@@ -37,7 +37,7 @@ def test_version_1_history():
 def test_version_1_route_state():
     route = learner()
     assert route.merge(ROUTE, 0) == ROUTE
-    assert route.rate == pytest.approx(0.01, rel=0.05)
+    assert route.rate == 0.01
     assert " ".join(f"{kind.name}={kind.value}" for kind in sorted(Kind)) == (
         "RATE=0 WATCHED=1 RESPONSE=7 SPENT=8 CALLS=9 REQUESTS=11"
         " PEERS=12 QUIET=13 PLANNED=14 SURGES=15 WRITES=16 WAVE=17"
