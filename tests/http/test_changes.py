@@ -179,6 +179,7 @@ async def test_shadow_mode_judges_as_the_live_path_does(start, origin, clock):
     await drive(proxy, clock, 3)
     [route] = proxy.cache.routes.states.values()
     assert (route.stats.shadow["stale"], route.stats.shadow["hit"] > 40) == (0, True)
-    total[0] += 1
-    await drive(proxy, clock, 0.11)
+    for _ in range(2):  # one change may fall just before a refresh
+        total[0] += 1
+        await drive(proxy, clock, 0.11)
     assert route.stats.shadow["stale"] > 0
