@@ -18,7 +18,6 @@ from proxy.rules.request import Request
 from proxy.rules.reuse import Use
 from proxy.rules.roles import Role
 from proxy.store.cached import CachedEntry
-from proxy.store.entry import UNPROVEN
 from proxy.store.store import Store
 from proxy.upstream.client import Client
 from proxy.upstream.quota.terms import Priority
@@ -93,7 +92,7 @@ def _standing(
             "hit",
             "It is fresh" if use is Use.FRESH else "It has expired, but may be served while refreshed",
         )
-    if cached.entry.ttl == UNPROVEN:
+    if cached.entry.unproven:
         return "expired", "A header of it may be one client's token, which the next fetch will tell"
     if cached.ttl <= 0 and cached.entry.terms.learned:
         return "expired", "It changes too fast for the budget: its TTL would be under min_ttl"

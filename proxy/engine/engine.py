@@ -38,7 +38,6 @@ from proxy.rules.fields import Headers
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.store.cached import CachedEntry
-from proxy.store.entry import UNPROVEN
 from proxy.store.store import Store
 from proxy.upstream.client import Client
 from proxy.upstream.quota.terms import Priority
@@ -223,7 +222,7 @@ def _unconsented(request: Request, cached: CachedEntry | None) -> Reason | None:
 def _is_never_fresh(cached: CachedEntry) -> bool:
     """An unproven response is worth waiting on, since its successor will probably prove it."""
     entry = cached.entry
-    return cached.ttl <= 0 and not entry.terms.while_revalidating and entry.ttl != UNPROVEN
+    return cached.ttl <= 0 and not entry.terms.while_revalidating and not entry.unproven
 
 
 def _refuses_the_request(outcome: LeaderOutcome) -> bool:

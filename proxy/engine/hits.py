@@ -100,7 +100,7 @@ class Hits:
         request, arrived = transaction.request, transaction.arrived
         expired = self._store.use(request, cached, arrived) is Use.EXPIRED
         action = self._count(cached, transaction.route, arrived, may_refresh=not (expired or waited))
-        if expired or action is not Action.NONE:
+        if (expired and self._store.memory.holds(cached)) or action is not Action.NONE:
             self._refresh(transaction, cached, action)
         elif arrived >= self.audits.next_look and not waited:
             self.audits.look(request, transaction.client.address, cached)

@@ -3,7 +3,8 @@
 It holds no responses and makes no decisions: it asks the engine, and leaves all else to a handler.
 
 A head that has been parsed and answered here is filed with its entry, by its alias. Another head with
-that alias would parse the same way, and so skips the parser.
+that alias would parse the same way, and so skips the parser. A conditional request's alias has
+`NOT_MODIFIED` after it, and ends with its response; others pass to the key's next entry (`MemoryTier.put`).
 """
 
 from proxy.clock import Clock
@@ -39,6 +40,7 @@ class Lane:
         if cached is None and alias:
             cached, unchanged = self._aliases.get(alias + NOT_MODIFIED), True
         action = None if cached is None else self._answer(connection, raw, cached, unchanged, now)
+        # None: not answered. `Action.NONE`: answered. Any other: answered, and a refresh is due.
         if action is _NONE and now < self._audits.next_look:
             return
 

@@ -23,7 +23,7 @@ class CachedEntry:
         *("record", "learner", "stats", "hit_head", "hit_head_until", "renew_at", "retry_at", "withheld_at"),
     )
 
-    # The route that its hits are counted for, from `assign` on.
+    # The route that its hits are counted for. An entry that never entered the memory tier has none.
     record: HitRecord
     learner: Learner
     stats: RouteStats

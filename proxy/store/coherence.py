@@ -45,12 +45,13 @@ when it may not have. These do that:
    and no instance is left that remembers it. The list is rolled back too, and so names the old server.
 
 9. While a member of the fleet is silent, `offline_ttl` is the bound, for entries in Redis as well. If it
-   does not return, everything is banned (members.py).
+   does not return, everything is banned (redis/members.py).
    Race: an instance is killed between forwarding a write and invalidating, or with purges in its journal;
    or it is cut off from Redis, and goes on taking writes.
 
 `version` guards against no race. `review` works out what these rules and today's settings leave of an
-entry, and a hit need only see that the version has not moved since.
+entry, and a hit need only see that the version has not moved since. If only the scope log has moved it,
+`review_quickly` catches up without the request.
 """
 
 import math

@@ -22,8 +22,8 @@ from proxy.rules.keys import Selector
 from proxy.rules.storing import Terms, shared_terms
 
 VERSION = 1
-# As a TTL: the response may be one client's, and is kept only to compare the next with. Under a TTL of 0
-# it would still serve those who waited for it, and stand in for a failure.
+# As a TTL, it marks a response that may be one client's. That is kept only to compare the next with: it is
+# never served again, and never revalidated.
 UNPROVEN = -1e9
 _MAGIC = b"BB"
 _ENVELOPE = struct.Struct("<2sBI")
@@ -64,11 +64,15 @@ class Entry:
             self.phrase = _OK  # one object for nearly all entries
 
     @property
+    def unproven(self) -> bool:
+        return self.ttl == UNPROVEN
+
+    @property
     def grace(self) -> float:
         """A key's first response serves all who waited for it, even if its cautious TTL ran out meanwhile."""
         terms = self.terms
         arrived_expired = terms.remaining is not None and terms.remaining <= 0
-        must_be_current = terms.learned and (self.budget <= 0 or self.ttl == UNPROVEN)
+        must_be_current = terms.learned and (self.budget <= 0 or self.unproven)
         return self.fetch_time if self.first and not (arrived_expired or must_be_current) else -math.inf
 
 

@@ -46,7 +46,6 @@ class Resource:
         return self._groups.get(group, ()) if self._groups else ()
 
     def add(self, cached: CachedEntry) -> None:
-        self.selector = cached.entry.terms.selector
         if self._only is not None:
             self._groups, self._only = {self._only.group: [self._only]}, None
         if self._groups:
@@ -62,9 +61,6 @@ class Resource:
         variants.remove(cached)
         if not variants:
             del self._groups[cached.group]
-
-    def expect(self, selector: Selector) -> None:
-        self.selector = selector
 
     def take_resync_turn(self, now: float) -> bool:
         """Between turns, an entry that is never fresh is fetched again without asking Redis."""
@@ -114,12 +110,22 @@ class MemoryTier:
                 cached.filed_under(tuple([each for each in previous.aliases if len(each) == ALIAS_LENGTH]))
                 self.aliases.update(dict.fromkeys(cached.aliases, cached))
         resource = self.resources[cached.resource]
+        self.expect(resource, cached.entry.terms.selector)
         resource.add(cached)
         self.entries[cached.key] = cached
         self._entry_bytes += cached.size
         if len(variants := resource.variants(cached.group)) > self._most_variants:
             self._evict(variants[0], "variants")
         self.trim()
+
+    def expect(self, resource: Resource, selector: Selector) -> None:
+        """Another selector hides the URL's entries from `Store.find`, and so must hide them from the lane."""
+        if selector != resource.selector:
+            for cached in resource:
+                for alias in cached.aliases:
+                    del self.aliases[alias]
+                cached.filed_under(())
+        resource.selector = selector
 
     def alias(self, cached: CachedEntry, alias: bytes) -> None:
         """An entry's oldest alias makes way for a new one."""

@@ -70,7 +70,7 @@ class Store:
 
     def use(self, request: Request, cached: CachedEntry, arrived: float) -> Use:
         """What an entry, whose standing is up to date, is good for."""
-        if arrived >= self.coherence.trusted_until(cached):
+        if cached.entry.unproven or arrived >= self.coherence.trusted_until(cached):
             return Use.NONE
         age = arrived - cached.sent
         if age > 0 and self.memory.holds(cached) and cached.record.withdrawn(age):
@@ -80,7 +80,7 @@ class Store:
     def fallback(self, request: Request) -> CachedEntry | None:
         """The entry that may stand in while the upstream fails."""
         cached = self.find(request)
-        if cached is None or cached.purged or cached.entry.status in FAILURES:
+        if cached is None or cached.purged or cached.entry.unproven or cached.entry.status in FAILURES:
             return None
         age = self._clock.now() - cached.sent
         return cached if covers_failure(request, cached.entry.terms, cached.ttl, age) else None
@@ -88,7 +88,7 @@ class Store:
     def substitute(self, request: Request) -> CachedEntry | None:
         """The entry that may be served so as to save a call. Nothing has failed, so none in doubt will do."""
         cached = self.find(request)
-        if cached is None or cached.voided or cached.entry.status in FAILURES:
+        if cached is None or cached.voided or cached.entry.unproven or cached.entry.status in FAILURES:
             return None
         now = self._clock.now()
         if now >= self.coherence.trusted_until(cached):

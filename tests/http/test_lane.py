@@ -306,3 +306,20 @@ async def test_the_same_bytes_come_back_with_the_lane_on_and_off(start, origin, 
         assert await on.metric("requests_total", result=result) == await off.metric(
             "requests_total", result=result
         )
+
+
+@pytest.mark.parametrize("lane", [False, True])
+@pytest.mark.parametrize("then", ["changed", "forbidden"])
+async def test_an_alias_does_not_outlive_its_selector(start, origin, lane, then):
+    proxy = await start(hit_lane=lane)
+    origin.says("old", cache_control="max-age=100", vary="X-A")
+    for _ in range(3):
+        await proxy.get("/a")
+    origin.says("other", cache_control="max-age=100", vary="X-A, X-B")
+    await proxy.get("/a", x_a="1")
+    if then == "changed":
+        origin.says("new", cache_control="max-age=100", vary="X-A, X-B")
+    else:
+        origin.says("new", status=403, cache_control="no-store")
+    assert (await proxy.get("/a", cache_control="no-cache")).text == "new"
+    assert (await proxy.get("/a")).text == "new"

@@ -34,3 +34,16 @@ async def test_head_gets_the_upstreams_answer_to_head(proxy, origin, target, met
     got = await proxy.request("HEAD", target)
     assert (got.status, got.headers["content-length"]) == (200, "5")
     assert [seen.method for seen in origin.seen] == methods
+
+
+async def test_a_waiter_does_not_refresh_an_entry_that_was_only_lent(start, origin):
+    origin.counts(cache_control="max-age=0, stale-while-revalidate=60")
+    proxy, gate = await start(), origin.hold()
+    leader = proxy.later("/a")
+    await origin.reached(1)
+    waiter = proxy.later("/a")
+    await proxy.waiting(1)
+    await proxy.purge(url="/a")
+    gate.open()
+    assert [(await each).text for each in (leader, waiter)] == ["1", "1"]
+    await proxy.settled()  # the `start` fixture fails on a logged error

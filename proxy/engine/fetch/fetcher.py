@@ -99,7 +99,10 @@ class Fetcher:
             raise
 
     def refresh(self, transaction: Transaction, cached: CachedEntry, action: Action) -> None:
-        """Fetch a successor in the background, with this request's headers and no others."""
+        """Fetch a successor in the background, with this request's headers and no others.
+
+        `Action.NONE` means that the entry has expired, and was served all the same.
+        """
         request = transaction.request
         if request.directives.only_if_cached or self.flight_for(request) is not None:
             return

@@ -68,10 +68,10 @@ class Lookup:
             if isinstance(claim, Selector):
                 selector = self._usual[transaction.route.name] = claim
                 guesses += 1
-                resource.expect(selector)
+                store.memory.expect(resource, selector)
                 continue
             if borrowed:
-                resource.expect(selector)
+                store.memory.expect(resource, selector)
 
             self._stats.unreadable["corrupt"] += claim.damaged
             entry = await self._decoded(claim.data, claim.key) if claim.data else None

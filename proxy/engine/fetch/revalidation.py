@@ -18,9 +18,12 @@ _MAX_TTLS_BETWEEN_FULL_FETCHES = 2
 
 
 def _checks_validators(transaction: Transaction, cause: Cause, cached: CachedEntry, clock: Clock) -> bool:
-    """Whether to fetch in full. A validator that misses a change would otherwise hide it for ever."""
+    """Whether to fetch in full. A validator that misses a change would otherwise hide it for ever.
+
+    And a 304 would leave an unproven header as it is, as if its value had come twice.
+    """
     settings, trust = transaction.request.settings, transaction.route.evidence.validators
-    if cause is Cause.AUDIT or not trust.trusted:
+    if cause is Cause.AUDIT or cached.entry.unproven or not trust.trusted:
         return True
     if not cached.entry.confirmed or settings.mode is Mode.ORIGIN:
         return False
