@@ -188,7 +188,7 @@ class SharedTier:
         reply = link.call(
             scripts.STORE,
             *(head, entry_key, claim.lock, index, claim.token, claim.generation, entry.terms.selector.pack()),
-            *(link.channel, message, data, b"%d %d %d %d %d %d" % numbers),
+            *(link.channel, message, b"%d %d %d %d %d %d" % numbers, data),
             slow=len(data) > LARGE,
         )
         reply.add_done_callback(stored)

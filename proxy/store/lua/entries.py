@@ -76,8 +76,8 @@ STORE = Script(
     + """
 local HEAD_AND_BOOKKEEPING = 450
 local head, entry, lock, index = unpack(KEYS)
-local token, generation, selector, channel, event, data = unpack(ARGV, 1, 6)
-local began, fresh_for, lifetime, size, most, announce = string.match(ARGV[7], string.rep('(%-?%d+) ?', 6))
+local token, generation, selector, channel, event, numbers, data = unpack(ARGV)
+local began, fresh_for, lifetime, size, most, announce = string.match(numbers, string.rep('(%-?%d+) ?', 6))
 local name = string.sub(entry, #head + 1) -- short, so that the head keeps Redis's compact encoding
 if owns(lock, token) then redis.call('DEL', lock) end
 local current, head_expiry, first, awaited =

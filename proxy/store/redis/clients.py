@@ -26,6 +26,7 @@ from redis.exceptions import ResponseError
 from proxy.config import Settings
 from proxy.config.addresses import Address, RedisUrl
 from proxy.config.text import read_secret
+from proxy.threads import LARGE
 
 T = TypeVar("T")
 Command = tuple[bytes | int, ...]
@@ -129,11 +130,25 @@ def _is_address(host: str) -> bool:
     return True
 
 
+def _packed(commands: Iterable[Command]) -> list[bytes]:
+    """A large last argument is a piece of its own. Packing would copy it thrice, and hold up all hits."""
+    pieces: list[bytes] = []
+    small: list[bytes] = []
+    for command in commands:
+        last = command[-1]
+        if isinstance(last, bytes) and len(last) > LARGE:
+            start = pack_command((*command[:-1], b"")).removesuffix(b"0\r\n\r\n")  # type: ignore[arg-type]
+            pieces += (b"".join((*small, start, b"%d\r\n" % len(last))), last)
+            small = [b"\r\n"]
+        else:
+            small.append(pack_command(command))  # type: ignore[arg-type]
+    return [*pieces, b"".join(small)]
+
+
 async def send(connection: AbstractConnection, commands: Iterable[Command]) -> None:
     if not connection.is_connected:  # redis-py would open it again
         raise ConnectionError("the connection is closed")
-    packed = b"".join([pack_command(command) for command in commands])  # type: ignore[arg-type]
-    await connection.send_packed_command(packed, check_health=False)
+    await connection.send_packed_command(_packed(commands), check_health=False)
 
 
 async def exchange(connection: AbstractConnection, commands: list[Command]) -> list[Any]:
