@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from proxy.freshness import History
+from proxy.freshness import History, VirtualCache
 from proxy.freshness.poisson import changes_per_ttl, stale_share
 from proxy.freshness.ttl import jittered
 from tests.freshness.simulate import GOAL, learner
@@ -113,3 +113,27 @@ def test_jitter_does_not_raise_staleness(jitter):
     goal, rng = replace(GOAL, jitter=jitter, min_ttl=0), random.Random(8)
     ys = [jittered(changes_per_ttl(0.05), goal, rng)[0] for _ in range(10_000)]
     assert 0.048 < math.fsum(y * stale_share(y) for y in ys) / math.fsum(ys) < 0.0503
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_extreme_settings_and_clocks_give_sane_ttls(seed):
+    rng = random.Random(seed)
+    route = learner(
+        seed,
+        budget=rng.choice([0, 1e-9, 0.05, 0.999999]),
+        min_ttl=rng.choice([0, 0.001]),
+        max_ttl=rng.choice([0.001, 60, 1e9]),
+        jitter=rng.choice([0, 0.15, 1]),
+        pooled=rng.random() < 0.5,
+    )
+    cache, now, version, restless = VirtualCache(), 1e9, 0, rng.choice([0, 0.02, 1])
+    for _ in range(400):
+        now += rng.choice([0, 1e-6, 0.01, 1, 1, -5, 1e6]) if rng.random() < 0.3 else 0.01
+        version += rng.random() < restless
+        if rng.random() < 0.02:
+            cache.expire(rng.randrange(4))
+        cache.request(route, key := rng.randrange(4), version, now)
+        route.count(1, now)
+        assert 0 <= cache.ttl(key) <= route.goal.max_ttl
+    cache.clear(now)
+    assert 0 <= route.stale_total <= 400
