@@ -23,7 +23,7 @@ from proxy.store.store import Store
 Refresh = Callable[[Transaction, CachedEntry, Action], None]
 
 _HIT = int(Result.HIT)
-_WITHDRAWN = Action.EXPIRED
+_WITHDRAWN = Action.WITHDRAWN
 
 
 class Hits:

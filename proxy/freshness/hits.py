@@ -28,14 +28,14 @@ class Action(Enum):
     NONE = 0
     EARLY = 1  # serve it, and refresh in the background
     AUDIT = 2  # the same, to see whether the route has changed unnoticed
-    EXPIRED = 3  # do not serve it: the response has been withdrawn before its TTL
+    WITHDRAWN = 3  # do not serve it, although its TTL has not run out
 
 
 _NONE = Action.NONE
 
 
 @dataclass(slots=True, frozen=True)
-class Watch:
+class RouteModel:
     """What the records of one route consult."""
 
     planner: Planner
@@ -46,14 +46,14 @@ class Watch:
 
 class HitRecord:
     __slots__ = (
-        *("_due", "_fetch_time", "_heeded", "_review_at", "_reviewed_age", "_reviewed_hits", "_watch"),
+        *("_due", "_fetch_time", "_heeded", "_review_at", "_reviewed_age", "_reviewed_hits", "_route"),
         *("ages", "booked", "booked_hits", "born", "closed", "history", "hits", "last", "level"),
         *("refreshing", "surged", "ttl"),
     )
 
     def __init__(
         self,
-        watch: Watch,
+        route: RouteModel,
         history: History,
         born: float,
         age: float,
@@ -67,23 +67,23 @@ class HitRecord:
         self.ages = self.last = 0.0  # the sum of the hits' ages, and the latest
         self.booked = 0.0  # the stale hits that the meter has counted for it so far
         self.refreshing = self.closed = self.surged = False
-        self._watch, self._fetch_time = watch, fetch_time
+        self._route, self._fetch_time = route, fetch_time
         self._due = xfetch.window_start(ttl, fetch_time)
         self._review_at, self._reviewed_hits = _REVIEW_HITS, 0
         self._reviewed_age = age if age > FIRST_TTL else 0.0  # a constant takes no memory
-        self._heeded = watch.waves.count  # the waves that it has been reviewed for
-        if self._heeded and born <= watch.waves.declared:
+        self._heeded = route.waves.count  # the waves that it has been reviewed for
+        if self._heeded and born <= route.waves.declared:
             self._heeded -= 1
 
     def hit(self, age: float) -> Action:
-        """Count a hit, unless the answer is EXPIRED."""
-        watch, hits = self._watch, self.hits
-        if (hits >= self._review_at or self._heeded != watch.waves.count) and self.withdrawn(age):
-            return Action.EXPIRED
+        """Count a hit, unless the answer is WITHDRAWN."""
+        route, hits = self._route, self.hits
+        if (hits >= self._review_at or self._heeded != route.waves.count) and self.withdrawn(age):
+            return Action.WITHDRAWN
         self.hits = hits + 1
         self.ages += age
         self.last = age
-        audits = watch.audits
+        audits = route.audits
         audits.countdown -= 1
         if age < self._due and audits.countdown > 0:
             return _NONE
@@ -97,7 +97,7 @@ class HitRecord:
 
     def withdrawn(self, age: float) -> bool:
         """Whether a response that is within its learned TTL must no longer be served."""
-        waves = self._watch.waves.count
+        waves = self._route.waves.count
         if self._heeded != _WITHDRAWN and (self.hits >= self._review_at or self._heeded != waves):
             is_due = self.level is not None and age < self.ttl and self._is_too_risky(age)
             self._heeded = _WITHDRAWN if is_due else waves
@@ -107,10 +107,10 @@ class HitRecord:
         return self._heeded == _WITHDRAWN and age < self.ttl
 
     def _is_too_risky(self, age: float) -> bool:
-        if age <= FIRST_TTL and self.born > self._watch.waves.declared:
+        if age <= FIRST_TTL and self.born > self._route.waves.declared:
             return False  # requests come in bursts, which say nothing about their rate
-        planner, key = self._watch.planner, self.history.evidence()
-        spared = 1 - self._watch.waves.chance_since(self.born, key.affinity, self.history.just_changed)
+        planner, key = self._route.planner, self.history.evidence()
+        spared = 1 - self._route.waves.chance_since(self.born, key.affinity, self.history.just_changed)
         request_rate = planner.request_rate(key)
         if age > FIRST_TTL:
             request_rate = max(request_rate, (self.hits - _FREE_HITS) * planner.fleet.size / age)
@@ -126,16 +126,16 @@ class HitRecord:
         return risk > planner.stretched(lifetime, forecast, request_rate).changes
 
     def _background(self, age: float) -> Action:
-        watch = self._watch
+        route = self._route
         if self.hits <= _FREE_HITS or self.refreshing:
             return _NONE
-        is_spare = not watch.planner.scarcity.binds
-        if watch.audits.countdown <= 0:
-            wanted = is_spare and watch.planner.goal.audits and age < self.ttl
-            if watch.audits.claim(self.born, wanted):
+        is_spare = not route.planner.scarcity.binds
+        if route.audits.countdown <= 0:
+            wanted = is_spare and route.planner.goal.audits and age < self.ttl
+            if route.audits.claim(self.born, wanted):
                 return Action.AUDIT
         if is_spare and age >= self._due:
             n = self.hits * self._fetch_time / max(age, 1e-9)
-            if watch.rng.random() < xfetch.refresh_chance(self.ttl - age, self._fetch_time, n):
+            if route.rng.random() < xfetch.refresh_chance(self.ttl - age, self._fetch_time, n):
                 return Action.EARLY
         return _NONE

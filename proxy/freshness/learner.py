@@ -9,7 +9,7 @@ from proxy.freshness.audits import Audits
 from proxy.freshness.goal import Goal
 from proxy.freshness.hazard import Forecast
 from proxy.freshness.history import Evidence, History
-from proxy.freshness.hits import Action, HitRecord, Watch
+from proxy.freshness.hits import Action, HitRecord, RouteModel
 from proxy.freshness.meter import Meter, stale_hits
 from proxy.freshness.planner import Planner
 from proxy.freshness.poisson import first_change, rate_range, stale_share
@@ -51,7 +51,7 @@ class Learner:
         self._hazards, self._feedback = planner.hazards, planner.feedback
         self._waves = Waves(self._tallies)
         self._audits = Audits(self._waves)
-        self._watch = Watch(planner, self._waves, self._audits, rng)
+        self._route = RouteModel(planner, self._waves, self._audits, rng)
         self._meter = Meter(planner, self._waves)
         self._started = math.inf
         self._draft: _Draft | None = None
@@ -183,7 +183,7 @@ class Learner:
         elif learned:
             level = self._feedback.level(self.goal)
         self._audits.earn(stated=not learned)
-        record = HitRecord(self._watch, history, now - age, age, ttl, fetch_time, level)
+        record = HitRecord(self._route, history, now - age, age, ttl, fetch_time, level)
         self._meter.open(record)
         return record
 

@@ -83,7 +83,7 @@ class VirtualCache:
             action = old.record.hit(age)
             if action is _NONE:
                 return _STALE_HIT if changed else _FRESH_HIT
-            hit = action is not Action.EXPIRED
+            hit = action is not Action.WITHDRAWN
         if may_fetch:
             usable = not old.purged and age < learner.goal.max_ttl
             need = Need.BACKGROUND if hit else Need.EXPIRED if usable else Need.MISSING
