@@ -65,7 +65,8 @@ def possible_tokens(request: Request, fields: Fields, volatility: Volatility) ->
     if not names:
         return names
     shareable, own = NameSet(request.settings.shareable_headers), sharing.own_headers(request, fields)
-    return [name for name in names if name not in shareable and name not in own]
+    sent = request.fields.values()  # an echo is its sender's own, or else selects the entry
+    return [name for name in names if name not in shareable and name not in own and fields[name] not in sent]
 
 
 def omits_content(request: Request, stored: Fields, not_modified: Fields) -> bool:
@@ -90,7 +91,8 @@ def compare_headers(
     for name in old.keys() | new.keys():
         is_known = request.url.kinds[name] is Kind.CONTENT
         if old.get(name) == new.get(name):
-            if not is_known:
+            # A token that its client sends back comes twice, and is that client's all the same.
+            if not is_known and new[name] not in request.fields.values():
                 volatility.stayed(name, revalidated)
             continue
         difference = Difference.CHANGE if is_known else volatility.differed(name, back_to_back, asked_again)

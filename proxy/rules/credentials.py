@@ -8,7 +8,9 @@ from proxy.rules.request import Request
 from proxy.rules.roles import Role
 
 _KEY_PARAMETER = re.compile(
-    r"[?&]((?:(?:api|app|access|auth|client|private|subscription|oauth|user)[-_]?)?"
+    # Not every name that ends so: `page_token` and `sort_key` are no credentials.
+    r"[?&]((?:(?:[\w-]{0,16}api|app|access|auth|client|private|subscription|oauth|user"
+    r"|consumer|service|license|secret|session|bearer|id)[-_]?)?"
     r"(?:key|token|secret)|auth|appid|jwt|password)=([^&]+)",
     re.IGNORECASE,
 )

@@ -28,10 +28,11 @@ class Volatility:
         self._repeated: set[bytes] = set()  # two fetches have brought the same value
 
     def stayed(self, name: bytes, revalidated: bool) -> None:
+        if revalidated:  # a 304 may just have left it out
+            return
         if len(self._repeated) < _MOST_NAMES:
             self._repeated.add(name)
-        if not revalidated:  # a 304 may just have left it out
-            self._set(name, _IN_A_ROW_ONCE_STEADY)
+        self._set(name, _IN_A_ROW_ONCE_STEADY)
 
     def has_repeated(self, name: bytes) -> bool:
         return name in self._repeated or len(self._repeated) == _MOST_NAMES

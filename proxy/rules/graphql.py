@@ -10,8 +10,9 @@ from proxy.rules.fields import Fields, media_type
 
 # Strings and comments are matched so that the words and brackets in them are skipped.
 _TOKEN = re.compile(r'"""(?:\\"""|.)*?"""|"(?:[^"\\\n\r]|\\.)*+"|#[^\n\r]*|[{}()"]|[_A-Za-z]\w*', re.DOTALL)
+# `{a: 1}` is JSON of a kind, and `{a="b"}` a selector in PromQL or LogQL.
 _DOCUMENT = re.compile(
-    r"\s*+(?:(?:query|mutation|subscription|fragment)\b[^{]*+\{|\{\s*+\w++\s*+[^:\s]|#.*\n)"
+    r"\s*+(?:(?:query|mutation|subscription|fragment)\b[^{]*+\{|\{\s*+\w++\s*+[^:=!\s]|#.*\n)"
 )
 _QUERY_MEMBER = re.compile(
     rb'"query"\s*+:\s*+"(?:\s|\\[nrt])*+(?:[{#]|(?:query|mutation|subscription|fragment)\b)'

@@ -7,6 +7,7 @@ Paths are compared by their stems, so that `/items/7`, `/items/7/`, `/items/7.js
 import re
 from enum import Enum, auto
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from proxy.config.patterns import path_values
 from proxy.rules.paths import loose_path, plain_path
@@ -18,6 +19,7 @@ _STAR = "%2A"  # in a stem, so that no client's path is taken for a pattern
 
 _FORMAT_SUFFIX = re.compile(r"(?<=[^/])(?:\.[A-Za-z][A-Za-z0-9]{0,7})+(?=/|$)")
 _NAME = re.compile(r"[A-Za-z_.~$:-]{1,40}|v\d{1,2}(?:\.\d{1,2})?(?:(?:alpha|beta)\d?)?")
+_SUBJECT = re.compile(r"([^(]+)\(.*\)|(.+):[a-z]+")  # of OData's `items(7)`, or of `7:cancel`
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
 
@@ -55,7 +57,10 @@ def stem(target: str) -> Segments:
     path, _ = loose_path(plain_path(target.partition("?")[0]))
     if "." in path:
         path = _FORMAT_SUFFIX.sub("", path)
-    path = path.strip("/").replace(ANY, _STAR)
+    if "%" in path:
+        path = unquote(path, errors="surrogateescape")
+    # ASP.NET and Express, for two, route without regard to case. Elsewhere this only costs a fetch.
+    path = path.lower().strip("/").replace(ANY, _STAR)
     return tuple(path.split("/")) if path else ()
 
 
@@ -76,6 +81,9 @@ def family(method: str, target: str, route: Route) -> list[PathPattern]:
     patterns = [PathPattern(path, below=ends_in_id)]
     if len(path) > 1 or ends_in_id:  # the root is no collection of the names under it
         patterns.append(PathPattern(path[:-1]))
+    if subject := _SUBJECT.fullmatch(path[-1]):
+        name = subject[1] or subject[2]
+        patterns.append(PathPattern((*path[:-1], name), below=looks_like_id(name)))
     return patterns
 
 

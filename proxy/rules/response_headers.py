@@ -50,10 +50,15 @@ _HANDS_OUT = re.compile(
 # A place in a list or in a log of changes is the same for all who ask, and so is a fact about tokens.
 _NO_SECRET = re.compile(
     rb"(page|paging|pagination|cursor|continuation|continue|next|prev|previous|marker|scroll|resume|resumption"
-    rb"|sync|delta|change|consistency|version|zed)[-_]?token$"
+    rb"|sync|delta|(?<!ex)change|consistency|version|(?<![a-z])zed)[-_]?token$"
     rb"|signature|tokens|^access-control-|^www-authenticate$|^x-permitted-|^x-debug-token"
     rb"|-(expiration|expires(-in|-at)?|expiry|ttl|timeout|type|count|required|scopes?|method|status)$"
 )
+
+
+def _may_be_echo(name: bytes, kind: Kind) -> bool:
+    """Clients send Content-Type with a GET too, and it equals the response's by chance."""
+    return kind is Kind.UNKNOWN or (kind is Kind.CONTENT and not name.startswith(b"content-"))
 
 
 class Sorted(NamedTuple):
@@ -62,6 +67,7 @@ class Sorted(NamedTuple):
     tokens: tuple[bytes, ...]
     own: tuple[bytes, ...]  # cookies too
     unknown: tuple[bytes, ...]
+    echoable: tuple[bytes, ...]  # those, and content under a name such as X-Page or X-Account
 
 
 class Kinds(dict[bytes, Kind]):
@@ -76,7 +82,7 @@ class Kinds(dict[bytes, Kind]):
     ) -> None:
         self._shareable, self._ignored = NameSet(shareable), NameSet(ignored)
         self._credential, self._harmless = NameSet(credential), NameSet((*HARMLESS, *harmless))
-        self._last: tuple[tuple[bytes, ...], Sorted] = (), Sorted((), (), ())
+        self._last: tuple[tuple[bytes, ...], Sorted] = (), Sorted((), (), (), ())
 
     def sort(self, fields: Fields) -> Sorted:
         """An upstream sends much the same names every time, so the last answer is kept."""
@@ -88,6 +94,7 @@ class Kinds(dict[bytes, Kind]):
                 tuple([name for name, kind in kinds if kind is token]),
                 tuple([name for name, kind in kinds if kind in own]),
                 tuple([name for name, kind in kinds if kind is unknown]),
+                tuple([name for name, kind in kinds if _may_be_echo(name, kind)]),
             )
             self._last = names, found
         return self._last[1]

@@ -1,5 +1,7 @@
 """Keeps what belongs to one client or one exchange from reaching another."""
 
+import re
+
 from proxy.config import AnonymousPrivate, Credentials
 from proxy.rules import cookies
 from proxy.rules.codings import decoded
@@ -9,12 +11,14 @@ from proxy.rules.keys import Selector, selector
 from proxy.rules.paths import depends_on_host
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
-from proxy.rules.response_headers import Kind
 from proxy.rules.roles import ADDRESSES, HANDLED, Role
 
 _SHORTEST_ECHO = 8  # under another name, a shorter value may be equal by chance
 _SHORTEST_ADDRESS = len("1.1.1.1")
 _MOST_SEARCHED = 16 * 1024  # bytes of a body
+_MOST_HOPS = 8
+_HOLD_ADDRESSES = ADDRESSES | {b"forwarded"}
+_FORWARDED_FOR = re.compile(rb'(?i)\bfor="?([^";,\n]*)')
 
 
 def refusal(request: Request, fields: Fields, directives: Directives) -> Reason | None:
@@ -45,7 +49,7 @@ def tokens(request: Request, fields: Fields) -> list[bytes]:
 def _echoes(request: Request, fields: Fields) -> list[tuple[bytes, bytes]]:
     """The response headers that repeat a request header, each with the name of that one."""
     sent, found = request.fields, []
-    for name in request.url.kinds.sort(fields).unknown:
+    for name in request.url.kinds.sort(fields).echoable:
         value = fields[name]
         if len(value) >= _SHORTEST_ECHO and value in sent.values():
             found += [(name, source) for source in sent if sent[source] == value and source not in HANDLED]
@@ -63,16 +67,28 @@ def own_headers(request: Request, fields: Fields) -> list[bytes]:
     return names
 
 
+def _addresses(name: bytes, value: bytes) -> list[bytes]:
+    """Of every hop, since upstreams differ on which one is the client, and without any port."""
+    hops = _FORWARDED_FOR.findall(value) if name == b"forwarded" else value.replace(b"\n", b",").split(b",")
+    found = []
+    for hop in hops[:_MOST_HOPS]:
+        address = hop.strip()
+        if address.startswith(b"["):
+            address = address[1:].partition(b"]")[0]
+        elif address.count(b":") == 1 or name == b"cloudfront-viewer-address":  # which has no brackets
+            address = address.rpartition(b":")[0]
+        if len(address) >= _SHORTEST_ADDRESS:
+            found.append(address)
+    return found
+
+
 def addresses_told(request: Request, fields: Fields, body: bytes) -> list[bytes]:
     """The request headers that hold a client's address which a short body repeats."""
-    names = ADDRESSES.intersection(request.fields)
+    names = _HOLD_ADDRESSES.intersection(request.fields)
     plain = decoded(body, fields, _MOST_SEARCHED) if names and len(body) <= _MOST_SEARCHED else None
     if not plain:
         return []
-    addresses = {name: request.fields[name].partition(b",")[0].strip() for name in names}
-    return [
-        name for name, address in addresses.items() if len(address) >= _SHORTEST_ADDRESS and address in plain
-    ]
+    return [name for name in names if any(map(plain.__contains__, _addresses(name, request.fields[name])))]
 
 
 def selector_for(request: Request, fields: Fields, strict: bool) -> Selector:
@@ -100,8 +116,6 @@ def is_selected_safely(request: Request, fields: Fields, stored: Selector) -> bo
     if not stored.strict:
         # The request that it answered is gone, so any header that this one sends too may be an echo.
         kinds, roles = request.url.kinds, request.url.roles
-        in_both = fields.keys() & request.fields.keys()
-        needed.update(
-            name for name in in_both if kinds[name] is Kind.UNKNOWN and roles[name] is Role.SELECTING
-        )
+        in_both = request.fields.keys() & kinds.sort(fields).echoable
+        needed.update(name for name in in_both if roles[name] is Role.SELECTING)
     return needed.issubset(stored.vary)

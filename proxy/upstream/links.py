@@ -21,7 +21,9 @@ _URL_IN_TEXT = re.compile(
 _LINK_TARGET = re.compile(rb'<([^>]*)>|(?i:\banchor)="([^"]*)"|"(?:[^"\\]|\\.)*+"')
 _TEMPLATE = re.compile(rb'((?:^|,)\s*")([^"]*)')
 _REFRESH = re.compile(rb"(?is)([\d.\s]*[;,]\s*(?:url\s*=\s*)?['\"]?)([^'\"]*)(.*)")
-_HOLDS_PATH = re.compile(rb".*(?:location|url|uri|redirect|operation|link|endpoint)")
+_HOLDS_PATH = re.compile(
+    rb".*(?:location|url|uri|redirect|operation|link|endpoint|(?:next|prev|previous)(?:-?page)?)"
+)
 _FORWARDED = re.compile(rb'(?i)(?:^|;)\s*(host|proto)="?([^";]*)')
 _DEFAULT_PORTS = {b"http": b"80", b"https": b"443"}
 _LOOPBACK = (b"localhost", b"127.0.0.1", b"[::1]", b"0.0.0.0")

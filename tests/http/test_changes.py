@@ -183,3 +183,14 @@ async def test_shadow_mode_judges_as_the_live_path_does(start, origin, clock):
         total[0] += 1
         await drive(proxy, clock, 0.11)
     assert route.stats.shadow["stale"] > 0
+
+
+async def test_a_frameworks_default_type_on_a_304_does_not_relabel_the_body(start, origin, clock):
+    proxy = await start()
+    origin.says("{}", etag='"a"', content_type="application/json")
+    await proxy.get()
+    clock.advance(7200)
+    origin.says(status=304, etag='"a"', content_type="text/html; charset=utf-8")
+    got = await proxy.get()
+    assert (got.text, got.headers["content-type"]) == ("{}", "application/json")
+    assert observed(proxy) == (1, 0)

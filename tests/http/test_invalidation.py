@@ -378,3 +378,21 @@ async def test_nothing_stored_for_a_revoked_key_is_served(pair, origin, place, s
     assert (await read(first, "/c", "mine")).status == 503
     verdict.clear()
     assert (await read(first, "/c", "mine")).status == 200
+
+
+@pytest.mark.parametrize(
+    ("method", "written", "read"),
+    [
+        ("POST", "/v1/jobs/7:cancel", "/v1/jobs/7"),
+        ("POST", "/v1/jobs/nightly:pause", "/v1/jobs/nightly?view=full"),
+        ("POST", "/v1/jobs:batchCreate", "/v1/jobs?page=2"),
+        ("PATCH", "/odata/Products(7)", "/odata/Products?$top=5"),
+        ("POST", "/api/TodoItems", "/api/todoitems?page=2"),
+        ("PUT", "/users/a%40b.org", "/users/a@b.org"),
+    ],
+)
+async def test_a_write_is_seen_however_its_api_spells_paths(proxy, origin, method, written, read):
+    origin.handler = lambda seen: answer(str(seen.number))
+    await proxy.get(read)
+    await proxy.request(method, written, body="")
+    assert (await proxy.get(read)).text == "3"

@@ -215,3 +215,41 @@ async def test_secrets_reach_neither_redis_nor_logs_nor_metrics(start, redis, or
     said = [(await proxy.admin(path)).text for path in ("/metrics", "/status")]
     logged = json.dumps([vars(record) for record in caplog.records], default=str)
     assert "SECRET" not in "".join([repr(stored), *said, logged, log.read_text()])
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "address"),
+    [
+        ("Forwarded", "for={};proto=https", "203.0.113.{}"),
+        ("Forwarded", 'for="[{}]:4711"', "2001:db8::{}"),
+        ("X-Forwarded-For", "{}:4711", "203.0.113.{}"),
+        ("X-Forwarded-For", "10.0.0.1, {}", "203.0.113.{}"),
+        ("CloudFront-Viewer-Address", "{}:4711", "2001:db8::{}"),
+    ],
+)
+async def test_a_body_that_repeats_an_address_is_selected_by_it_in_any_form(
+    start, origin, name, form, address
+):
+    proxy = await start()
+    for own in map(address.format, "11121"):
+        origin.says(json.dumps({"ip": own}))
+        assert (await proxy.get("/", {name: form.format(own)})).json == {"ip": own}
+    assert origin.calls == 2
+
+
+@pytest.mark.parametrize("name", ["X-Account", "X-Page", "X-Cursor"])
+async def test_an_echo_selects_even_under_a_name_that_suggests_content(start, origin, name):
+    proxy = await start()
+    origin.handler = lambda seen: answer(
+        seen.headers[name], {name: seen.headers[name]}, cache_control="max-age=60"
+    )
+    assert [(await proxy.get("/", {name: value})).text for value in "121"] == list("121")
+    assert origin.calls == 2
+
+
+@pytest.mark.parametrize("name", ["consumer_key", "hapikey", "x_cg_pro_api_key", "serviceKey", "id_token"])
+async def test_a_revoked_key_is_known_by_its_vendors_name_for_it(start, origin, name):
+    proxy = await start()
+    await proxy.get(f"/a?{name}=k")
+    origin.says(status=401)
+    assert [(await proxy.get(f"/{path}?{name}=k")).status for path in "ba"] == [401, 401]

@@ -56,3 +56,37 @@ async def test_a_429_does_not_hand_on_an_unproven_response(start, origin):
     origin.says("slow down", status=429, retry_after=60)
     second = await proxy.get()
     assert second.headers["x-visitor"] != first.headers["x-visitor"], second.note
+
+
+async def test_a_client_that_sends_its_token_back_does_not_clear_it_for_others(start, origin, clock):
+    origin.handler = lambda seen: (
+        answer("page", x_visitor=own) if (own := seen.headers["x-visitor"]) else with_token()
+    )
+    proxy = await start()
+    token = (await proxy.get()).headers["x-visitor"]
+    for _ in range(2):
+        clock.advance(7200)
+        await proxy.get(x_visitor=token)
+    assert (await proxy.get(x_visitor=token)).hit
+    assert len({(await proxy.get()).headers["x-visitor"] for _ in range(3)}) == 3
+
+
+@pytest.mark.parametrize("stated", ["no-cache", "max-age=0"])
+async def test_nor_does_a_304_hand_on_the_token_of_a_response_that_was_never_fresh(proxy, origin, stated):
+    origin.handler = lambda seen: (
+        answer(status=304) if seen.headers["if-none-match"] else with_token(etag='"1"', cache_control=stated)
+    )
+    got = [await proxy.get() for _ in range(6)]
+    tokens = [each.headers["x-visitor"] for each in got if each.headers["x-visitor"]]
+    assert len(tokens) == len(set(tokens))
+
+
+async def test_a_304_under_a_stated_lifetime_clears_no_token_for_its_route(start, origin, clock):
+    proxy = await start(routes=[{"path": "/items/{id}"}])
+    origin.handler = lambda seen: with_token(etag='"1"', cache_control="max-age=1")
+    await proxy.get("/items/1")
+    clock.advance(2)
+    origin.says(status=304)
+    await proxy.get("/items/1")
+    origin.handler = lambda seen: with_token()
+    assert len({(await proxy.get("/items/2")).headers["x-visitor"] for _ in range(2)}) == 2

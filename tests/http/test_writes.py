@@ -1,6 +1,7 @@
 """Unsafe methods, and POST requests on routes that opt in to caching them."""
 
 import json
+from urllib.parse import quote
 
 import pytest
 
@@ -117,3 +118,9 @@ async def test_a_mutation_in_a_url_is_not_cached(proxy, origin):
     assert [(await proxy.get("/?query=mutation%7Ba%7D")).hit for _ in range(2)] == [False, False]
     origin.says("[]")
     assert [(await proxy.get("/?query=mutation+testing")).hit for _ in range(2)] == [False, True]
+
+
+@pytest.mark.parametrize("query", ['{job="a"}[5m]', '{job!="a"} |= "error"', '{ job =~ "a" } | json'])
+async def test_a_label_selector_is_not_taken_for_graphql(start, origin, query):
+    proxy = await start()
+    assert [(await proxy.get(f"/query?query={quote(query)}")).hit for _ in range(2)] == [False, True]

@@ -6,7 +6,7 @@ from proxy.rules.response_headers import Kind, kinds_of
 NAMES = {
     Kind.TOKEN: """x-auth-token authorization access-token x-xsrf-token csrf-token x-session-id
         x-subject-token x-guest-token x-preview-token x-next-auth-token x-page-access-token x-jwt
-        x-api-key dpop-nonce""",
+        x-api-key dpop-nonce x-exchange-token x-authorized-token""",
     Kind.OWN: """x-request-id x-amzn-requestid x-amz-request-id x-github-request-id apigw-requestid cf-ray
         x-b3-traceid server-timing x-varnish ratelimit x-ratelimit-remaining-tokens x-debug-token
         x-quota-remaining x-requests-remaining x-app-usage sforce-limit-info x-mbx-used-weight-1m""",

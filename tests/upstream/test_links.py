@@ -40,6 +40,8 @@ def mapped(name, value, request=None, upstream="http://api.internal:81/v2", pres
         ("Operation-Location", "http://api.internal:81/v2/jobs/1", "http://proxy:8080/jobs/1"),
         ("Link-Template", '"/v2/a/{id}"; rel="x", "/v2/b{?q}"', '"/a/{id}"; rel="x", "/b{?q}"'),
         ("Azure-AsyncOperation", "/v2/jobs/1", "/jobs/1"),
+        ("X-Next-Page", "/v2/a?page=2", "/a?page=2"),
+        ("Previous", "/v2/a?page=1", "/a?page=1"),
         (
             "X-Anything",
             "http://api.internal:81/v2, http://api.internal:81/v2/b",

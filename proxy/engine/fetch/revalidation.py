@@ -7,7 +7,7 @@ from proxy.engine.response import Answer, UpstreamResponse
 from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause
 from proxy.rules import changes, conditional
-from proxy.rules.fields import Headers, index, parse
+from proxy.rules.fields import Headers, index, parse, without
 from proxy.rules.reasons import Reason
 from proxy.rules.request import CONDITIONALS
 from proxy.store.cached import CachedEntry
@@ -59,6 +59,9 @@ async def ask_upstream(
         return await ask_upstream(gateway, clock, transaction, cause, None)
     if changes.omits_content(request, fields, exchange.fields):
         transaction.route.evidence.validators.omit_content = True
-    updated = conditional.updated(headers, exchange.headers)
+    update = exchange.headers
+    if b"content-type" in exchange.fields and request.settings.mode is not Mode.ORIGIN:
+        update = without(update, (b"content-type",))  # frameworks put their default type on a 304
+    updated = conditional.updated(headers, update)
     response = UpstreamResponse(stored.status, stored.phrase, updated, index(updated), stored.body, None)
     return Answer(response, sent, revalidated=True)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from proxy.advice.advisor import Miss
 from proxy.clock import Clock
+from proxy.config import Mode
 from proxy.engine.content import Version
 from proxy.engine.fetch.hit_for_miss import HitForMiss
 from proxy.engine.fetch.outcomes import Fetched, Uncacheable
@@ -151,6 +152,8 @@ class Writer:
         since = now - _LATELY if previous is None else max(previous.sent, now - _LATELY)
         written = self._store.coherence.written_since(transaction.request, since)
         lesson = self._learning.learn(route, previous, response.status, version, terms, answer.sent, written)
+        # What was never fresh would reach others by way of a 304 or a failure, with its headers.
+        is_held = terms.learned or (lesson.ttl <= 0 and settings.mode is not Mode.ORIGIN)
         entry = Entry(
             status=response.status,
             phrase=response.phrase,
@@ -158,7 +161,7 @@ class Writer:
             body=response.body,
             fingerprint=version.fingerprint,
             terms=terms,
-            ttl=UNPROVEN if version.unproven and terms.learned else lesson.ttl,
+            ttl=UNPROVEN if version.unproven and is_held else lesson.ttl,
             budget=settings.budget,
             fetch_time=now - answer.sent,
             first=previous is None,
