@@ -1,12 +1,14 @@
 """Writes a route's settings as the YAML that gives them."""
 
 import json
+import re
 from collections.abc import Mapping
 from enum import Enum
 
 from proxy.config import RouteSettings
 
 _SHARES = ("budget", "jitter")
+_PLACEHOLDER_SIGN = re.compile(r"(?<=[/.@-]):|(?<=/)\$(?=[a-z])")  # to Express, and to Remix
 
 
 def _quoted(text: str) -> str:
@@ -41,5 +43,7 @@ def own_settings(settings: RouteSettings, defaults: RouteSettings) -> dict[str, 
 
 def entry(path: str, values: Mapping[str, object]) -> str:
     lines = [f"  {name}: {_written(name, value)}" for name, value in values.items()]
-    literal = path.replace("/:", "/\\:")  # or it would be read as Express's placeholder
+    literal = _PLACEHOLDER_SIGN.sub(r"\\\g<0>", path)
+    if literal.endswith("$"):  # a last one is an anchor
+        literal = literal[:-1] + "\\$$"
     return "\n".join([f"- path: {_quoted(literal)}", *lines])

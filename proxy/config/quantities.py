@@ -112,6 +112,8 @@ def rate(text: str) -> Rate:
     match = re.fullmatch(rf"({NUMBER})(k?)\s*{noun}\s*(?:/|per\s|every\s)\s*(.+)", written)
     if match is None or re.match(r"[1-9]\d{0,2}\.\d{3}\b", text):
         raise wrong
+    if re.search(r"(?:/|per\s|every\s)[\s\d.]*M$", text):  # plans are often sold by the month
+        raise ValueError(f"{text!r} is ambiguous; write {text[:-1]}m for minutes or {text[:-1]}mo for months")
     try:
         seconds = duration(match[3] if re.match(r"[\d.]", match[3]) else "1" + match[3])
     except ValueError:

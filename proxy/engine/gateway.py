@@ -8,7 +8,6 @@ from proxy.engine.rationing import Rationing
 from proxy.engine.routes import RouteState
 from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause
-from proxy.rules.dates import retry_after
 from proxy.rules.fields import Headers
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
@@ -17,7 +16,7 @@ from proxy.store.store import Store
 from proxy.upstream.backoff import Backoff
 from proxy.upstream.client import Upstream
 from proxy.upstream.connection import Exchange, UpstreamError
-from proxy.upstream.quota.dialects import TELLING, is_refusal, upstream_time
+from proxy.upstream.quota.dialects import TELLING, is_refusal, pause_asked
 from proxy.upstream.quota.owners import EVERYONE
 from proxy.upstream.quota.pacer import Pacer
 from proxy.upstream.quota.terms import Priority
@@ -105,8 +104,7 @@ class Gateway:
             self._defer_retry(request, now + seconds)
 
     def _asked_for(self, exchange: Exchange) -> float | None:
-        fields = exchange.fields
-        return retry_after(fields.get(b"retry-after"), upstream_time(fields, self._clock.wall()))
+        return pause_asked(exchange.fields, self._clock.wall())
 
     def _defer_retry(self, request: Request, until: float) -> None:
         if request.bypass is None and (cached := self._store.fallback(request)):

@@ -11,8 +11,8 @@ from proxy.engine.transaction import Transaction
 from proxy.freshness import Scarcity
 from proxy.metrics import Cause, ProcessStats
 from proxy.rules.credentials import credentials_of
-from proxy.rules.dates import retry_after
 from proxy.rules.fields import Fields
+from proxy.rules.keys import digest
 from proxy.rules.reasons import Reason
 from proxy.rules.request import Request
 from proxy.rules.roles import Role, roles_of
@@ -21,7 +21,7 @@ from proxy.store.fleet_calls import FleetCalls
 from proxy.store.store import Store
 from proxy.upstream.connection import UpstreamError
 from proxy.upstream.quota.allowance import Allowance
-from proxy.upstream.quota.dialects import readings, upstream_time
+from proxy.upstream.quota.dialects import pause_asked, readings
 from proxy.upstream.quota.owners import EVERYONE, Owner, owner_of
 from proxy.upstream.quota.pacer import Pacer
 from proxy.upstream.quota.stated import LimitInUse, StatedLimits
@@ -76,12 +76,17 @@ class Rationing:
         self._last_owner: Owner | None = None
         self._several_owners_until = self._short_until = -math.inf
         self._wanted_since_attending = 0
+        self._keys_digest = b""
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
         roles = roles_of(settings.defaults)
-        names = (header.name.lower() for header in settings.upstream_headers)
-        self._own_keys = tuple(name + b"=" for name in names if roles[name] is Role.CREDENTIAL)
+        headers = {header.name.lower(): header.value for header in settings.upstream_headers}
+        keys = {name + b"=": value for name, value in headers.items() if roles[name] is Role.CREDENTIAL}
+        self._own_keys = tuple(keys)
+        previous, self._keys_digest = self._keys_digest, digest(sorted(map(b"".join, keys.items())))
+        if self._keys_digest != previous:  # what the old key has spent says nothing of the new one
+            self.stated = StatedLimits()
 
     def owner(self, request: Request) -> Owner:
         return owner_of(credentials_of(request), request.fields, self._own_keys)
@@ -197,7 +202,7 @@ class Rationing:
         """Returns whose limit it was."""
         request, scope, wall = transaction.request, _scope(transaction), self._clock.wall()
         owner, found = self.owner(request), readings(fields, wall)
-        if seconds := retry_after(fields.get(b"retry-after"), upstream_time(fields, wall)):
+        if seconds := pause_asked(fields, wall):
             # Retry-After comes before any reset. A limit that is spent says which calls are meant, and
             # what the cache does not answer, such as a login, often has a limit of its own.
             found = [each if each.remaining else each._replace(reset=seconds) for each in found]

@@ -306,7 +306,20 @@ async def test_later_advice_keeps_earlier_advice_and_every_other_setting(trial, 
 
 
 @pytest.mark.parametrize(
-    "path", ["/a/:b", "/v1/jobs:list", "/$metadata", "/a/{id}/b/{id}", "/~a/b.c", "/a/$ID", "/"]
+    "path",
+    [
+        "/a/:b",
+        "/v1/jobs:list",
+        "/$metadata",
+        "/a/{id}/b/{id}",
+        "/~a/b.c",
+        "/a/$ID",
+        "/",
+        "/a/$id",
+        "/a/b.:c",
+        "/a/b-:c",
+        "/a/{id}/b$",
+    ],
 )
 def test_an_automatic_name_reads_back(settings_of, path):
     [rule] = settings_of(routes=yaml.safe_load(snippet.entry(path, {}))).routes

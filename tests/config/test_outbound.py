@@ -132,3 +132,9 @@ def test_invalidates(read, text, paths):
 
 def test_the_values_of_a_template():
     assert path_values("/u/{id}/*/é{name}.json/**", "/u/7/x/%C3%A9a.b.json/y") == {"id": "7", "name": "a.b"}
+
+
+@pytest.mark.parametrize("text", ["10000/M", "10000 per 3M"])
+def test_a_rate_by_minutes_or_months_is_queried(text):
+    with pytest.raises(UserError, match="mo for months"):
+        load({"upstream_rate": text}, {})

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from proxy.rules.fields import index
 from proxy.rules.quota_headers import is_quota_header
-from proxy.upstream.quota.dialects import TELLING, is_refusal, readings
+from proxy.upstream.quota.dialects import TELLING, is_refusal, pause_asked, readings
 
 NOW = 1_800_000_010.0  # Fri, 15 Jan 2027 08:00:10 GMT
 
@@ -35,6 +35,7 @@ DIALECTS = {
     "decimal count": trio(30, remaining="50.0"),
     "clock ahead": [*trio(1_800_003_640), "Date: Fri, 15 Jan 2027 09:00:10 GMT"],
     "clock behind": [*trio(1_799_996_440), "Date: Fri, 15 Jan 2027 07:00:10 GMT"],
+    "every line twice": trio(30) * 2,
     "fresh from a cache": [*trio(30), "Age: 0"],
 }
 
@@ -84,11 +85,17 @@ def test_what_is_malformed_absurd_or_aged_is_ignored(lines):
         (403, [*trio(30), "Retry-After: 60"], True),
         (403, trio(30), False),
         (403, ["Retry-After: 60"], False),
+        (403, ["X-RateLimit-Limit: 0", "X-RateLimit-Remaining: 0"], False),
         (404, trio(30, remaining=0), False),
     ],
 )
 def test_refusals(status, lines, refused):
     assert is_refusal(status, fields(*lines)) is refused
+
+
+@pytest.mark.parametrize(("value", "seconds"), [("2", 2), ("1.5", 1.5), ("-1", None), ("9" * 30, None)])
+def test_pauses(value, seconds):
+    assert pause_asked(fields(f"Retry-After: {value}"), NOW) == seconds
 
 
 def test_no_field_that_is_read_is_kept_for_hits():

@@ -142,6 +142,14 @@ async def test_each_keeps_to_its_share_while_redis_is_away_and_reports_it_after(
         server.kill()
 
 
+async def test_calls_that_redis_has_lost_still_count(pair, redis):
+    one, other = await pair(redis, "10/h")
+    assert await writes(one, 8) == 8
+    redis.client.delete(*redis.client.keys("*:calls:*"))  # as by eviction, with no outage to notice
+    await one.cache.rationing.attend()
+    assert await writes(one, 1) + await writes(other, 9) == 2
+
+
 @pytest.mark.parametrize(("rate", "said"), [(None, "consider upstream_rate"), ("10/s", "lower it")])
 async def test_a_refusal_that_states_no_limit_gets_a_warning(start, origin, caplog, monkeypatch, rate, said):
     monkeypatch.setattr("proxy.logs._last_said", {})

@@ -60,6 +60,7 @@ async def test_a_spent_quota_holds_back_refreshes_but_refuses_nobody(proxy, orig
         ({"stale_if_error": "0s"}, {}, {}, 59, True),
         ({"stale_if_error": "0s"}, {}, {}, 61, False),
         ({"budget": 0}, {}, {}, 5, False),
+        ({"budget": 0}, {"cache_control": "max-age=1"}, {}, 5, False),
         ({}, {"cache_control": "max-age=1"}, {}, 60, True),
         ({}, {"cache_control": "max-age=1"}, {}, 62, False),
         ({}, {"cache_control": "max-age=1, must-revalidate"}, {}, 5, False),
@@ -233,3 +234,96 @@ async def test_the_rate_that_would_hold_the_budget_is_given_for_a_limit_on_one_r
     assert quota["binds"] and not quota["covers_all_routes"]
     # Each of four variants would be fetched after its second of life and half a second's wait.
     assert quota["needed_calls"] == pytest.approx(5 * 4 / 1.5, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "same_for_all"),
+    [
+        ("fastly-client-ip", "{}", {}),
+        ("x-envoy-external-address", "{}", {}),
+        ("x-client-ip", "{}", {}),
+        ("forwarded", "For={};proto=https", {}),
+        ("cf-connecting-ip", "{}", {"x_forwarded_for": "10.9.9.9"}),
+        ("true-client-ip", "{}", {"forwarded": "proto=https"}),
+    ],
+)
+async def test_any_header_that_names_a_client_makes_a_limit_its_own(
+    start, origin, clock, name, form, same_for_all
+):
+    proxy = await start()
+    greedy, other = ({name.replace("-", "_"): form.format(f"10.0.0.{n}")} | same_for_all for n in (1, 2))
+    origin.handler = refusing(name, "10.0.0.1")
+    await proxy.get(**other)
+    clock.advance(5)
+    await proxy.get(**greedy)
+    assert (await proxy.get(**other)).text == "3"
+
+
+async def test_a_forwarded_header_that_names_nobody_leaves_a_limit_everybodys(start, origin, meter):
+    proxy = await start()
+    meter(FixedWindow(40, 4))
+    for n in range(3):
+        await proxy.get(f"/items/{n}", forwarded="proto=https")
+    await proxy.app.tick()
+    assert (await proxy.admin("/status")).json["quota"] is not None
+
+
+@pytest.mark.parametrize("seconds", [1_800_000_000, "9" * 30])
+async def test_an_absurd_retry_after_pauses_nothing(start, origin, clock, seconds):
+    proxy = await start()
+    await proxy.get()
+    clock.advance(5)
+    origin.says(status=429, retry_after=seconds)
+    await proxy.get()
+    origin.says("new")
+    clock.advance(5)
+    assert (await proxy.get()).text == "new"
+
+
+@pytest.mark.parametrize(
+    ("odd", "status", "states_limit"),
+    [
+        ({"ratelimit_remaining": 999_999_999_999}, 200, False),
+        ({"ratelimit_remaining": 5000}, 200, False),
+        ({"ratelimit_reset": 2_000_000}, 200, True),
+        ({"ratelimit_remaining": 0, "retry_after": 3600}, 429, True),
+    ],
+    ids=["absurd count", "larger plan", "far reset", "penalty"],
+)
+async def test_one_odd_response_does_not_slow_later_windows(start, origin, clock, odd, status, states_limit):
+    proxy, limiter = await start(), FixedWindow(40, 4)
+
+    def handler(seen):
+        _, remaining, reset = limiter.call(clock.now())
+        lines = {"ratelimit_remaining": remaining, "ratelimit_reset": reset}
+        lines |= {"ratelimit_limit": 40} if states_limit else {}
+        if seen.number == 1:
+            return answer(status=status, **lines | odd)
+        return answer(str(seen.number), cache_control="max-age=1", **lines)
+
+    origin.handler, client = handler, await proxy.connect()
+    await client.get("/items/0")
+    clock.advance(odd.get("retry_after", 0))
+    for n in range(600):
+        if n == 300:
+            before = origin.calls
+        await client.get(f"/items/{n % 20}")
+        clock.advance(1 / 20)
+        if n % 20 == 19:
+            await proxy.app.tick()
+    assert origin.calls - before > 100  # of the 150 that fifteen seconds allow
+    assert await proxy.metric("quota_window_seconds") <= 5
+
+
+@pytest.mark.parametrize(("key", "expected"), [("old key", "2"), ("new key", "3")])
+async def test_a_new_key_does_not_inherit_the_old_ones_limit(
+    start, settings_of, origin, clock, key, expected
+):
+    proxy = await start(upstream_headers={"X-Api-Key": "old key"})
+    origin.says(status=429, retry_after=3600)
+    await proxy.get()
+    proxy.app.reload(lambda: settings_of(upstream_headers={"X-Api-Key": key}))
+    origin.counts()
+    await proxy.get()
+    clock.advance(5)
+    assert (await proxy.get()).text == expected

@@ -17,6 +17,7 @@ from proxy.upstream.quota.terms import Priority, Standing
 PATIENCE = 2.0  # how long an essential call waits for its turn
 _DEMAND_WEIGHT = 0.25  # of the latest look
 _LEAST_DEMAND = 0.01
+_SKEW = 1.0  # seconds by which a slice may be older than the copy has it
 
 Slices = list[tuple[float, int]]
 
@@ -112,13 +113,24 @@ class Allowance:
         return True
 
     async def _ask_fleet(self, ceiling: tuple[int, int]) -> bool | None:
-        ledger, answer = self._ledger, None
+        ledger, answer, hands_in = self._ledger, None, self._diverged
         if self._fleet.reachable:
-            known = ledger.aged(self._now()) if self._diverged else []
+            known = ledger.aged(self._now()) if hands_in else []
             answer = await self._fleet.take(ledger.width, ledger.span, ceiling, known)
         self._diverged = answer is None
         if answer is None:
             return None
         granted, slices = answer
-        ledger.replace(slices, self._now())
+        if hands_in or not self._has_lost_calls(slices):
+            ledger.replace(slices, self._now())
+        else:  # the copy stands, and is handed in next time
+            self._diverged = True
+            if granted:
+                ledger.add(1, self._now())
         return granted
+
+    def _has_lost_calls(self, slices: Slices) -> bool:
+        """Redis may evict the ledger, or be flushed, without ever being out of reach."""
+        ledger = self._ledger
+        certain = sum(calls for age, calls in ledger.aged(self._now()) if age < ledger.span - _SKEW)
+        return sum(calls for _, calls in slices) < certain

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import http_sf
 
-from proxy.rules.dates import parse_date, parse_seconds
+from proxy.rules.dates import parse_date, parse_seconds, retry_after
 from proxy.rules.fields import Fields
 
 _DAY = 86400.0
@@ -69,6 +69,7 @@ TELLING = frozenset((b"ratelimit", *_FAMILIES))
 def readings(fields: Fields, wall: float) -> list[Reading]:
     if parse_seconds(fields.get(b"age")):  # a cache has kept it, so the numbers are another call's
         return []
+    fields = _said_once(fields)
     found = list(_structured(fields)) if b"ratelimit" in fields else []
     if not found:
         now = upstream_time(fields, wall)
@@ -80,16 +81,35 @@ def is_refusal(status: int, fields: Fields) -> bool:
     """A 429, or a 403 that says that the quota is spent."""
     if status != 403 or TELLING.isdisjoint(fields):
         return status == 429
-    counts = [_count(fields[name]) for name in fields if name in _FAMILIES]
+    fields = _said_once(fields)
+    # A limit of zero is never spent: it is how some say that a key has been revoked.
+    named = [
+        name for name in fields if name in _FAMILIES and _count(fields.get(_FAMILIES[name].limit, b"")) != 0
+    ]
+    counts = [_count(fields[name]) for name in named]
     if b"ratelimit" in fields:
         counts += (reading.remaining for reading in _structured(fields))
     return 0 in counts or b"retry-after" in fields
+
+
+def pause_asked(fields: Fields, wall: float) -> float | None:
+    """The seconds of a Retry-After that is not absurd."""
+    value = _said_once(fields).get(b"retry-after", b"")
+    seconds = float(value) if _NUMBER.fullmatch(value) else retry_after(value, upstream_time(fields, wall))
+    return seconds if seconds is not None and seconds <= _LONGEST_WINDOW else None
 
 
 def upstream_time(fields: Fields, wall: float) -> float:
     """The time by the upstream's clock. Date is cut to whole seconds, so ours supplies the fraction."""
     date = parse_date(fields.get(b"date"))
     return wall if date is None or date <= wall < date + 1.5 else date
+
+
+def _said_once(fields: Fields) -> Fields:
+    """Two layers of an upstream may each add the same line."""
+    repeated = {name: set(value.split(b"\n")) for name, value in fields.items() if b"\n" in value}
+    agreed = {name: lines.pop() for name, lines in repeated.items() if len(lines) == 1}
+    return fields | agreed if agreed else fields
 
 
 def _is_plausible(reading: Reading) -> bool:

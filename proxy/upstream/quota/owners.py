@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from proxy.rules.fields import Fields
 from proxy.rules.keys import digest
+from proxy.rules.roles import ADDRESSES
 
-_NAMING_A_CLIENT = (b"x-forwarded-for", b"x-real-ip", b"forwarded", b"cf-connecting-ip", b"true-client-ip")
+# A port is new with each connection, and would make many clients of one.
+_NAMING_A_CLIENT = {name for name in ADDRESSES if not name.endswith((b"-port", b"-viewer-address"))}
 _DOUBTFUL = re.compile(
     rb"(?:key|token)=.{0,15}", re.DOTALL
 )  # too short for a key; more likely it names a thing
@@ -39,7 +41,8 @@ def owner_of(credentials: list[bytes], fields: Fields, own_keys: tuple[bytes, ..
         return EVERYONE
     if kept:
         return Owner(Kind.CLIENT, digest(kept))
-    for name in _NAMING_A_CLIENT:
-        if client := fields.get(name):
-            return Owner(Kind.CLIENT, digest([client]))
-    return EVERYONE
+    # All of them count: behind two proxies, one header may name only the outer proxy.
+    addresses = [fields[name] for name in sorted(_NAMING_A_CLIENT.intersection(fields)) if fields[name]]
+    if b"for=" in fields.get(b"forwarded", b"").lower():
+        addresses.append(fields[b"forwarded"])
+    return Owner(Kind.CLIENT, digest(addresses)) if addresses else EVERYONE

@@ -20,16 +20,20 @@ _COST_POWER = 0.8  # below 1, so that an instance that has made few of the calls
 _ROUNDING = 0.5  # what a reset gains, on average, by being stated in whole seconds
 _LOOK_PAST_RESET = 30.0
 _LONGEST_SPENT = 300.0  # then one call finds out whether it still is
+_FAR_SOONER = 16  # a reset that comes this many times sooner than the last one said is no rounding
 
 
 class Pacer:
     __slots__ = (
         *("_cost", "_credit", "_credited_at", "_heard_at", "_in_flight", "_limit"),
-        *("_remaining", "_reset_at", "_window", "stated_until"),
+        *("_remaining", "_reset_at", "_window", "_longest_reset", "stated_until"),
     )
+
+    stated_until: float
 
     def __init__(self, reading: Reading, reset: float, now: float) -> None:
         self._limit, self._window, self._cost, self._in_flight = 1, 0.0, 1.0, 0
+        self._longest_reset = 0.0
         self._take(reading, reset, now)
         self._credit, self._credited_at = _FIRST_CREDIT * reading.remaining, now
 
@@ -49,6 +53,8 @@ class Pacer:
 
     def heard(self, reading: Reading, reset: float, sent: float, now: float) -> None:
         self._advance(now)
+        if sent >= self._heard_at:
+            self._drop_wrong_guesses(reading, reset, now)
         fall = self._remaining - reading.remaining
         if now < self.stated_until:
             self._cost += _COST_WEIGHT * (max(fall, 0) - self._cost)
@@ -71,9 +77,20 @@ class Pacer:
         allowed = affordable(pace, self._credit, self._window)
         return Standing(True, self._limit, self._window, self._remaining, allowed, share)
 
+    def _drop_wrong_guesses(self, reading: Reading, reset: float, now: float) -> None:
+        """An unstated limit or window is the largest yet seen, so one odd response would last for ever."""
+        if self.stated_until - now > _FAR_SOONER * max(reset, 1.0):
+            self._longest_reset = 0.0
+        has_just_begun = now >= self.stated_until - 1 and reset >= self._window / 2
+        if reading.limit is None and has_just_begun and 0 < reading.remaining <= reserve_of(self._limit):
+            self._limit, self._remaining, self._cost = 1, reading.remaining + 1, 1.0
+            self._credit = _FIRST_CREDIT * reading.remaining
+
     def _take(self, reading: Reading, reset: float, now: float) -> None:
         self._limit = reading.limit or max(self._limit, reading.remaining + 1)
-        self._window = reading.window or max(self._window, reset)
+        self._window = reading.window or max(self._longest_reset, reset)
+        if reading.remaining:  # the reset of a spent limit may be a penalty, far longer than a window
+            self._longest_reset = max(self._longest_reset, reset)
         self._remaining, self._heard_at = reading.remaining, now
         self._reset_at = self.stated_until = now + (
             reset if reading.remaining else min(reset, _LONGEST_SPENT)
