@@ -11,10 +11,10 @@ class BufferBudget:
         self.largest = largest  # body that is stored
         self._holders: dict[int, int] = {}  # by the id of a body, which they keep alive
 
-    def take(self, size: int, body_size: int) -> bool:
+    def take(self, size: int, body_size: int, largest: int = 0) -> bool:
         """Count `size` more bytes of a body that has reached `body_size`. Returns whether it still fits."""
         self.left -= size
-        return body_size <= self.largest and (self.left >= 0 or body_size <= SMALL)
+        return body_size <= (largest or self.largest) and (self.left >= 0 or body_size <= SMALL)
 
     def give_back(self, size: int) -> None:
         self.left += size

@@ -10,12 +10,13 @@ from proxy.engine.gateway import Gateway
 from proxy.engine.invalidation import Invalidation
 from proxy.engine.rationing import QuotaSpent
 from proxy.engine.replies import Reply
-from proxy.engine.response import Stream, UpstreamResponse
+from proxy.engine.response import UpstreamResponse
 from proxy.engine.shadow import Shadow
 from proxy.engine.transaction import Transaction
 from proxy.metrics import Cause, Result
 from proxy.rules.fields import Headers
 from proxy.rules.reasons import Reason
+from proxy.rules.request import Request
 from proxy.upstream.connection import Exchange, UpstreamError
 
 _NEVER_SENT = (Reason.UPSTREAM_UNREACHABLE, Reason.UPSTREAM_TLS, Reason.UPSTREAM_BUSY, Reason.UPSTREAM_QUOTA)
@@ -26,8 +27,10 @@ _STREAMING = 0.25  # between invalidations, while one goes on arriving
 class _WriteBody:
     """The rest of a write's response. An upstream may send the head first, and do the work afterwards."""
 
-    def __init__(self, rest: Stream, now: Callable[[], float], invalidate: Callable[[], None]) -> None:
-        self._rest, self._now, self._invalidate = rest, now, invalidate
+    def __init__(
+        self, rest: Exchange, request: Request, invalidation: Invalidation, now: Callable[[], float]
+    ) -> None:
+        self._rest, self._request, self._invalidation, self._now = rest, request, invalidation, now
         self._invalidated = now()
 
     async def read(self) -> bytes:
@@ -37,12 +40,15 @@ class _WriteBody:
 
     def close(self) -> None:
         self._rest.close()
-        self._catch_up(_PROMPT)
+        if self._rest.done:
+            self._catch_up(_PROMPT)
+        else:  # one side has cut it, and the work may go on unseen
+            self._invalidation.of_unanswered_write(self._request)
 
     def _catch_up(self, after: float) -> None:
         if (now := self._now()) > self._invalidated + after:
             self._invalidated = now
-            self._invalidate()
+            self._invalidation.of_late_write(self._request)
 
 
 class Passing:
@@ -99,9 +105,7 @@ class Passing:
         if reply.rest is not None:
             reply.on_cut = partial(self._gateway.failed, route)
             if request.writes and 200 <= exchange.status < 400:
-                reply.rest = _WriteBody(
-                    reply.rest, self._now, partial(self._invalidation.of_late_write, request)
-                )
+                reply.rest = _WriteBody(exchange, request, self._invalidation, self._now)
         if shadowed and reason is not Reason.UPGRADE:
             await self._shadow.observe(request, route, response, reply)
         return reply

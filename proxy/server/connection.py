@@ -175,6 +175,13 @@ class Connection(asyncio.Protocol):
                 self._deadline = math.inf if self.state is _BUSY else self._now() + self._idle_timeout
                 self._regulate()
 
+    def take_body(self, body: Body) -> bytes:
+        """One that has arrived whole. If it has paused the reading, a client that left would go unnoticed."""
+        data = body.take()
+        if self._paused:
+            self._regulate()
+        return data
+
     def expect_body(self, length: int) -> Body:
         self.body = body = Body(length)
         if self.state is _BUSY:  # a tunnel begins in the middle of its handler
@@ -346,9 +353,14 @@ class Connection(asyncio.Protocol):
             self.context.closed(self)
         elif not self._outlives_client or (body is not None and not body.complete):
             self.cancel()
+        else:  # an event stream has no timeout of its own, and might stay silent for ever
+            patience = self.context.settings.upstream_timeout if self.responding else math.inf
+            self._deadline = self._now() + patience
 
     def sweep(self, now: float) -> None:
         if self._lost:
+            if now >= self._deadline:
+                self.cancel()
             return
         unsent = sockets.unsent(self.socket)
         if unsent and self.state is _IDLE and self._partial is None:  # it is still reading its answer

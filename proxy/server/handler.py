@@ -56,12 +56,12 @@ class Handlers:
 
 
 class Handler:
-    __slots__ = ("_answered", "_body", "_connection", "_handlers", "_head", "_sent")
+    __slots__ = ("_answered", "_body", "_buffered", "_connection", "_handlers", "_head", "_sent")
 
     def __init__(self, handlers: Handlers, connection: Connection, head: Head, body: Body | None) -> None:
         self._handlers, self._connection, self._head, self._body = handlers, connection, head, body
         self._answered = False
-        self._sent = 0
+        self._sent = self._buffered = 0
 
     async def run(self, request: Request | None) -> None:
         connection, head, log = self._connection, self._head, self._handlers.access_log
@@ -80,6 +80,8 @@ class Handler:
         except Exception as error:
             await self._cut_off(reply, error)
         finally:
+            if self._buffered:
+                connection.context.buffers.give_back(self._buffered)
             if reply is not None:
                 if reply.rest is not None:
                     reply.rest.close()
@@ -123,17 +125,19 @@ class Handler:
         if target is None:
             raise ClientError(Reason.BAD_REQUEST)
         if body is None or body.complete:
-            return reader.read(head.method, target, head.headers, body.take() if body else b"", head.fields)
+            whole = self._connection.take_body(body) if body else b""
+            return reader.read(head.method, target, head.headers, whole, head.fields)
 
         start: list[bytes] = []
         rest = self._parts(body)
         is_keyed = head.method == "POST" and reader.url(target).route.settings.post is not Post.BYPASS
         if (is_keyed or tunnel.offer(head)) and head.body_length <= _LARGEST_KEYED_BODY:
-            size = 0
-            while size <= _LARGEST_KEYED_BODY and (part := await anext(rest, b"")):
+            buffers, has_room = self._connection.context.buffers, True
+            while has_room and (part := await anext(rest, b"")):
                 start.append(part)
-                size += len(part)
-            if size <= _LARGEST_KEYED_BODY:
+                self._buffered += len(part)
+                has_room = buffers.take(len(part), self._buffered, largest=_LARGEST_KEYED_BODY)
+            if has_room:
                 return reader.read(head.method, target, head.headers, b"".join(start))
         client.body = _chained(start, rest) if start else rest
         return reader.read(head.method, target, head.headers, None)

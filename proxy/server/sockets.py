@@ -2,17 +2,16 @@
 
 import asyncio
 import errno
-import fcntl
 import os
 import socket
 import stat
 import struct
-import termios
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from proxy.config.addresses import Address
+from proxy.upstream.channel import unsent_in_kernel
 from proxy.upstream.dialer import keep_alive
 
 _BACKLOG = 4096
@@ -69,9 +68,10 @@ def _unix_socket(path: str) -> socket.socket:
 
 def reset_on_close(transport: asyncio.Transport, wanted: bool) -> None:
     """It holds however the socket comes to be closed, even by the death of the process."""
-    with suppress(OSError):  # it has been closed
-        linger = struct.pack("ii", wanted, 0)
-        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+    sock = transport.get_extra_info("socket")
+    if sock is not None:
+        with suppress(OSError, ValueError):  # once it has been closed, uvloop gives either, or no socket
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", wanted, 0))
 
 
 def reset(transport: asyncio.Transport) -> None:
@@ -90,8 +90,4 @@ def unsent(transport: asyncio.Transport) -> int:
     The loop's own count does not: the kernel holds megabytes, and takes more only when a third has left.
     """
     size = transport.get_write_buffer_size()
-    if size:
-        with suppress(OSError, ValueError):  # only Linux tells
-            queued = fcntl.ioctl(transport.get_extra_info("socket").fileno(), termios.TIOCOUTQ, bytes(4))
-            size += struct.unpack("i", queued)[0]
-    return size
+    return size and size + unsent_in_kernel(transport.get_extra_info("socket"))

@@ -1,8 +1,11 @@
 """A byte stream to the upstream, in clear or TLS, that loses nothing at its end and knows how it ended."""
 
 import asyncio
+import fcntl
 import select
 import socket
+import struct
+import termios
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from typing import cast
@@ -11,6 +14,14 @@ from proxy.tasks import settle
 from proxy.upstream.tls import TlsSession
 
 _READ_SIZE = 256 * 1024
+
+
+def unsent_in_kernel(sock: socket.socket) -> int:
+    """The bytes that the peer has yet to take. Only Linux tells."""
+    try:
+        return int(struct.unpack("i", fcntl.ioctl(sock.fileno(), termios.TIOCOUTQ, bytes(4)))[0])
+    except (OSError, ValueError):
+        return 0
 
 
 class Channel(asyncio.Protocol, ABC):
@@ -43,6 +54,9 @@ class Channel(asyncio.Protocol, ABC):
     def write(self, data: bytes) -> None:
         if data and not self._transport.is_closing():
             self._transport.write(data if self._tls is None else self._tls.encrypt(data))
+
+    def unsent(self) -> int:
+        return unsent_in_kernel(self._socket)
 
     async def drained(self) -> None:
         if self._writable is not None:

@@ -21,12 +21,17 @@ Interim = Callable[[int, bytes, Headers], None]
 
 _HIGH_WATER = 64 * 1024
 _CONTINUE_SECONDS = 1.0  # then the body is sent all the same, as curl does
+_LOOKS_PER_TIMEOUT = 16  # at whether the upstream is still reading an upload
 
 
 class UpstreamError(Exception):
     def __init__(self, reason: Reason, cause: str = "") -> None:
         super().__init__(cause or reason.meaning)
         self.reason = reason
+
+
+class Abandoned(UpstreamError):
+    """The exchange was closed on this side, which says nothing of the upstream's health."""
 
 
 @dataclass(slots=True)
@@ -100,7 +105,7 @@ class Exchange:
 
     def close(self) -> None:
         if not self.done:
-            self.fail(UpstreamError(Reason.UPSTREAM_BROKEN, "abandoned"))
+            self.fail(Abandoned(Reason.UPSTREAM_BROKEN, "abandoned"))
 
     def more(self) -> "asyncio.Future[None]":
         """Done once something has arrived or gone wrong. What has gone wrong is raised by the next call."""
@@ -212,6 +217,7 @@ class Connection(Channel):
         self._on_finish = on_finish
         self._due = 0.0
         self._timer: asyncio.TimerHandle | None = None
+        self._next_look: asyncio.TimerHandle | None = None
         self._upload: asyncio.Task[None] | None = None
         self._awaits_client = False
         self._go_ahead: asyncio.Future[None] | None = None  # set while the upload waits for 100 Continue
@@ -235,6 +241,9 @@ class Connection(Channel):
         upload, self.exchange, self._upload = self._upload, None, None
         if upload is not None:
             upload.cancel()
+        if self._next_look is not None:
+            self._next_look.cancel()
+            self._next_look = None
         if reusable and self.persistent and upload is None:
             self.resume()
         else:
@@ -290,6 +299,8 @@ class Connection(Channel):
                 self._go_ahead = None
             async for part in upload.parts:
                 self._awaits_client = False
+                if self._next_look is None:
+                    self._look_again(0)
                 await self.send(b"%x\r\n%b\r\n" % (len(part), part) if upload.chunked else part)
                 self._awaits_client = True
             self._awaits_client = False
@@ -310,6 +321,17 @@ class Connection(Channel):
         self._due = self.loop.time() + seconds
         if self._timer is None:
             self._timer = self.loop.call_later(seconds, self._ring)
+
+    def _look_again(self, unsent: int) -> None:
+        self._next_look = self.loop.call_later(self.timeout / _LOOKS_PER_TIMEOUT, self._look, unsent)
+
+    def _look(self, before: int) -> None:
+        """The kernel takes megabytes of an upload at once, so only its count shows a slow reader at work."""
+        self._next_look, unsent = None, self.unsent()
+        if unsent != before:
+            self._due = self.loop.time() + self.timeout
+        if unsent:
+            self._look_again(unsent)
 
     def _ring(self) -> None:
         self._timer, exchange = None, self.exchange

@@ -220,3 +220,13 @@ async def test_bodies_that_are_read_slowly_are_counted_and_further_ones_streamed
 async def parts(client):
     while part := await client.part():
         yield part
+
+
+async def test_a_keyed_request_body_counts_too_and_is_streamed_past_the_bound(start, origin):
+    proxy, body = await start(post="body", memory="8MiB"), b"x" * 900_000
+    buffers = proxy.cache.buffers
+    assert [(await proxy.request("POST", "/", body=body)).hit for _ in range(2)] == [False, True]
+    buffers.take(8 * 2**20, 0)
+    got = await proxy.request("POST", "/other", body=body)
+    assert got.note.endswith("detail=request-body") and origin.seen[-1].body == body
+    await until(lambda: buffers.left == 0)

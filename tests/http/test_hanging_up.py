@@ -6,8 +6,9 @@ import sys
 
 import pytest
 
+from proxy.server.connection import State
 from tests.support.client import request_bytes
-from tests.support.origin import CHUNKED, chunk
+from tests.support.origin import CHUNKED, answer, chunk
 from tests.support.proxies import until
 
 
@@ -114,3 +115,82 @@ async def test_a_client_that_stalls_near_the_end_of_its_last_answer_is_dropped(p
     await until(lambda: not proxy.app.listener.connections, 3)
     with pytest.raises(ConnectionResetError):
         await read(sock, 60_000)
+
+
+async def events(seen):
+    seen.writer.write(CHUNKED % b"Content-Type: text/event-stream\r\n" + chunk(b"one"))
+    await seen.reader.read()
+
+
+async def test_the_silent_stream_of_a_write_outlives_its_client_only_for_a_while(proxy, origin, clock):
+    origin.handler, client = events, await proxy.connect()
+    client.send(request_bytes("POST", "/", body="{}"))
+    await client.reader.readuntil(b"one")
+    client.close()
+    [connection] = proxy.app.listener.connections
+    await until(lambda: connection.state is State.CLOSING)
+    await proxy.app.tick()
+    await proxy.admin("/healthz")
+    assert proxy.cache.upstream.under_way
+    clock.advance(proxy.app.settings.upstream_timeout)
+    await proxy.app.tick()
+    await until(lambda: not proxy.cache.upstream.under_way and not proxy.app.listener.connections, 3)
+
+
+async def test_a_client_is_seen_to_leave_after_a_large_body_that_came_in_one_read(proxy, origin):
+    origin.handler, client = events, await proxy.connect()
+    await until(lambda: proxy.app.listener.connections)
+    [connection] = proxy.app.listener.connections
+    connection.data_received(request_bytes("GET", "/passed", body=bytes(200_000)))
+    await client.reader.readuntil(b"one")
+    client.close()
+    await until(lambda: not proxy.cache.upstream.under_way and not proxy.app.listener.connections, 3)
+
+
+@pytest.mark.parametrize("leaves", ["before the head", "within the body"])
+async def test_a_write_by_http_1_0_outlives_its_client_without_an_error(proxy, origin, leaves):
+    origin.hold()
+    client, unsent = await proxy.connect(), CHUNKED % b"" + chunk(b"one")
+    client.send(b"POST / HTTP/1.0\r\nContent-Length: 0\r\n\r\n")
+    await origin.reached(1)
+    [connection] = proxy.app.listener.connections
+    if leaves == "within the body":
+        origin.seen[0].writer.write(unsent)
+        await client.reader.readuntil(b"one")
+        unsent = chunk(b"")
+    client.close()
+    await until(lambda: connection.state is State.CLOSING)
+    origin.seen[0].writer.write(unsent)
+    await until(lambda: not proxy.cache.upstream.under_way and not proxy.app.listener.connections)
+
+
+@pytest.mark.parametrize("cut_by", ["client", "upstream"])
+async def test_a_write_whose_answer_is_cut_may_yet_be_carried_out(proxy, origin, cut_by):
+    content = "old"
+    origin.handler = lambda seen: (
+        answer(content, cache_control="max-age=600") if seen.method == "GET" else streaming(seen)
+    )
+    client = await proxy.connect()
+    client.send(request_bytes("PUT", "/", body="new"))
+    await client.reader.readuntil(b"one")
+    if cut_by == "client":
+        client.close()
+        [connection] = proxy.app.listener.connections
+        await until(lambda: connection.state is State.CLOSING)
+        origin.seen[0].writer.write(chunk(b"still at work"))
+    else:
+        origin.seen[0].writer.close()
+    await until(lambda: not proxy.app.listener.connections)
+    assert (await proxy.get()).text == "old"
+    content = "new"
+    await proxy.cache.invalidation.tick()
+    assert (await proxy.get()).text == "new"
+
+
+async def test_an_endless_body_that_nobody_reads_is_no_failure_of_the_upstream(start, origin):
+    proxy = await start(flight_timeout="200ms")
+    origin.handler, client = streaming, await proxy.connect()
+    client.send(request_bytes("HEAD", "/"))
+    await client.head("HEAD")
+    await proxy.settled()
+    assert (proxy.cache.upstream.under_way, await proxy.metric("upstream_failures_total")) == (0, 0)

@@ -2,6 +2,8 @@
 
 import asyncio
 import os
+import socket
+import sys
 import threading
 
 import pytest
@@ -120,6 +122,27 @@ async def test_the_upstream_decides_whether_a_large_body_is_sent(start, monkeypa
             assert (await client.head()).status == 100
             client.send(body)
             assert (await client.response()).text == str(len(body))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux says how much it has yet to send")
+@pytest.mark.parametrize(("reads", "status"), [(32, 200), (1, 504)])
+async def test_reading_an_upload_slowly_is_not_silence(start, reads, status):
+    loop = asyncio.get_running_loop()
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**14)
+        server.setblocking(False)
+        proxy = await start(upstream=f"http://127.0.0.1:{server.getsockname()[1]}", upstream_timeout="600ms")
+        request = asyncio.create_task(proxy.request("PUT", "/", body=bytes(2**20)))
+        sock, _ = await loop.sock_accept(server)
+        with sock:
+            for _ in range(reads):
+                await asyncio.sleep(0.05)
+                left = 2**15
+                while left and (data := await loop.sock_recv(sock, left)):
+                    left -= len(data)
+            if status == 200:
+                await loop.sock_sendall(sock, answer("read"))
+            assert (await request).status == status
 
 
 async def test_interim_responses_are_not_silence(start, origin):

@@ -47,7 +47,7 @@ from proxy.store.shared import LOCK_SECONDS
 from proxy.store.store import Store
 from proxy.store.watch import Watch
 from proxy.tasks import Tasks
-from proxy.upstream.connection import UpstreamError
+from proxy.upstream.connection import Abandoned, UpstreamError
 from proxy.upstream.quota.dialects import is_refusal
 from proxy.upstream.quota.terms import Priority
 
@@ -217,7 +217,8 @@ class _Fetch:
         try:
             return await self._take(answer)
         except UpstreamError as error:  # within the body
-            fetcher.gateway.failed(transaction.route, error.reason)
+            if not isinstance(error, Abandoned):
+                fetcher.gateway.failed(transaction.route, error.reason)
             return Failed(error.reason)
 
     async def _take(self, answer: Answer) -> Ending:
