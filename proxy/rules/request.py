@@ -183,6 +183,7 @@ class RequestReader:
             id(each): (roles_of(each), kinds_of(each), shaping(each, settings.upstream_headers))
             for each in every
         }
+        self.shapings = {each for _, _, each in self._prepared.values()}
         self._urls: dict[str, RoutedUrl] = {}
 
     def url(self, target: str) -> RoutedUrl:

@@ -1,6 +1,7 @@
 """Finds the route of a path."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 from proxy.config import Policy, RouteSettings, Settings
 from proxy.config.route_table import RouteTable
@@ -34,10 +35,13 @@ class Router:
         self.templates = templates or Templates(settings.max_routes)
         self.configured = {rule.path: Route(rule.path, rule.settings) for rule in settings.routes}
         self.table = RouteTable(self.configured)
+        self._automatic = lru_cache(settings.max_routes)(
+            partial(Route, settings=self.defaults, automatic=True)
+        )
 
     def match(self, path: str) -> Route:
         path = plain_path(path)
-        route = self.configured_route(path) or Route(self.templates.name(path), self.defaults, automatic=True)
+        route = self.configured_route(path) or self._automatic(self.templates.name(path))
         if self.configured and (loose := loose_path(path)[0]) != path:
             other = self.configured_route(loose)
             if (other.settings if other else self.defaults).sharing != route.settings.sharing:

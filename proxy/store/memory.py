@@ -120,7 +120,7 @@ class MemoryTier:
 
     def expect(self, resource: Resource, selector: Selector) -> None:
         """Another selector hides the URL's entries from `Store.find`, and so must hide them from the lane."""
-        if selector != resource.selector:
+        if resource.has_entries and selector != resource.selector:
             for cached in resource:
                 for alias in cached.aliases:
                     del self.aliases[alias]

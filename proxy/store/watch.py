@@ -14,16 +14,17 @@ class Wake(Enum):
 
 
 class Watch:
-    __slots__ = ("_wake", "epoch", "key", "overtaken", "since", "stamp", "superseded")
+    __slots__ = ("_waiter", "_why", "epoch", "key", "overtaken", "since", "stamp", "superseded")
 
     def __init__(self) -> None:
-        self._wake: asyncio.Future[Wake] | None = None
+        self._waiter: asyncio.Future[None] | None = None
         self.restart(b"", 0, 0, 0.0)
 
     def restart(self, key: bytes, stamp: int, epoch: int, now: float) -> None:
         self.key, self.stamp, self.epoch, self.since = key, stamp, epoch, now
         self.overtaken = False  # by a purge or a write of the URL
         self.superseded = False  # another instance stored this key
+        self._why: Wake | None = None
 
     def overtake(self) -> None:
         self.overtaken = True
@@ -32,10 +33,13 @@ class Watch:
     def supersede(self) -> None:
         self.superseded = True
 
-    def next_wake(self) -> "asyncio.Future[Wake]":
-        """Taken before Redis is asked, since the message may arrive ahead of the answer."""
-        self._wake = asyncio.Future()
-        return self._wake
+    async def woken(self) -> Wake:
+        """At once if that has happened since `restart`: a message may arrive ahead of the answer."""
+        if self._why is None:
+            self._waiter = asyncio.Future()
+            await self._waiter
+        return self._why or Wake.ASK_AGAIN
 
     def wake(self, why: Wake = Wake.ASK_AGAIN) -> None:
-        settle(self._wake, why)
+        self._why = self._why or why
+        settle(self._waiter, None)

@@ -4,8 +4,9 @@ A fetch runs in a task of its own, so it outlives the client that started it.
 """
 
 import asyncio
+import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from proxy.clock import Clock
@@ -16,6 +17,7 @@ from proxy.engine.fetch.flights import Flight, Flights
 from proxy.engine.fetch.hit_for_miss import HitForMiss
 from proxy.engine.fetch.leader import Leader
 from proxy.engine.fetch.lookup import Lookup
+from proxy.engine.fetch.metronome import Metronome
 from proxy.engine.fetch.outcomes import (
     Ending,
     ErrorResponse,
@@ -79,6 +81,12 @@ class Fetcher:
     tasks: Tasks
     clock: Clock
     flight_timeout: float
+    ticks: int = field(init=False)  # in `flight_timeout`
+    metronome: Metronome = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.ticks = math.ceil(self.flight_timeout / _EXTEND_EVERY)
+        self.metronome = Metronome(self.flight_timeout / self.ticks)
 
     def flight_for(self, request: Request) -> Flight[WaiterOutcome] | None:
         return self.flights.find(self.flight_key(request))
@@ -131,14 +139,11 @@ class _Fetch:
         self._flight: Flight[WaiterOutcome] | None = None
         if plan is Plan.COALESCE:
             self._flight = fetcher.flights.open(fetcher.flight_key(request), self._is_overtaken)
-        self._loop = asyncio.get_running_loop()
-        self._deadline = self._loop.time() + fetcher.flight_timeout
-        self._timer = self._loop.call_later(min(_EXTEND_EVERY, fetcher.flight_timeout), self._tick)
+        self._ticks_left = fetcher.ticks
 
     def start(self) -> "asyncio.Task[None]":
-        task = self._fetcher.tasks.spawn(self._run())
-        task.add_done_callback(self._clean_up)  # also if it is cancelled before it has begun
-        return task
+        self._fetcher.metronome.add(self._tick)
+        return self._fetcher.tasks.spawn(self._run(), then=self._clean_up)
 
     def _is_overtaken(self) -> bool:
         """A request that comes after a write must not be given what was asked for before it."""
@@ -247,7 +252,7 @@ class _Fetch:
             return self._refuse(answer, refusal)
         version = await fetcher.content.version(transaction, answer, fetcher.store.find_own(request))
         # Race: a request is keyed, a reload brings another account's API key, and then it is sent with that.
-        if fetcher.routes.reader.url(request.target).shaping != request.url.shaping:
+        if request.url.shaping not in fetcher.routes.reader.shapings:
             self._watch.overtake()
         return await fetcher.writer.store(
             transaction,
@@ -273,20 +278,21 @@ class _Fetch:
 
         The leader waits on. Its request may be a long poll, to which the last answer is no answer.
         """
-        left = self._deadline - self._loop.time()
-        if left > 0.001:
-            self._timer = self._loop.call_later(min(_EXTEND_EVERY, left), self._tick)
+        self._ticks_left -= 1
+        if self._ticks_left:
             self._lock.extend()
             return
+        self._fetcher.metronome.discard(self._tick)
         self._lock.release()
         self._release(Overdue())
 
     def _release(self, outcome: WaiterOutcome) -> None:
-        if self._flight is not None:
-            self._flight.release(outcome)
+        flight, self._flight = self._flight, None
+        if flight is not None:
+            flight.release(outcome)
 
-    def _clean_up(self, _: object) -> None:
-        self._timer.cancel()
+    def _clean_up(self) -> None:
+        self._fetcher.metronome.discard(self._tick)
         self._lock.release()
         self._fetcher.store.memory.unwatch(self._resource, self._watch)
         # If the task was cancelled or has failed, these are still waiting.

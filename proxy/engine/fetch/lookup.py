@@ -30,7 +30,7 @@ class Lookup:
     ) -> None:
         self.waiting = 0  # lookups, for another instance's lock
         self._store, self._learning, self._now, self._stats = store, learning, clock.now, stats
-        self._patience = flight_timeout + LOCK_SECONDS
+        self._patience, self._loop_time = flight_timeout + LOCK_SECONDS, asyncio.get_running_loop().time
         # By route, the selector that Redis last corrected a guess to. Its next URL probably has the same.
         self._usual: dict[str, Selector] = {}
 
@@ -45,8 +45,8 @@ class Lookup:
         replacing: CachedEntry | None,
     ) -> Found | None:
         """None if the caller is to fetch. `lock` then has whatever right to store that Redis gave."""
-        store, request, loop = self._store, transaction.request, asyncio.get_running_loop()
-        deadline = loop.time() + self._patience
+        store, request = self._store, transaction.request
+        deadline = self._loop_time() + self._patience
         refused = replacing.began if replacing else 0
         selector, guesses, tries, waited = resource.selector, 0, 0, False
         if selector is STRICT and not resource.has_entries:
@@ -55,7 +55,6 @@ class Lookup:
         while store.link.usable and tries < _MOST_TRIES:
             key, asked = request.key(selector), self._now()
             store.coherence.arm(watch, key)
-            wake = watch.next_wake()
             known = store.memory.entries.get(key)
             have = unreadable or (known.began if known else 0)
             if known is not None and known.voided:  # by a ban or a scope, which Redis does not apply
@@ -73,7 +72,8 @@ class Lookup:
             if borrowed:
                 store.memory.expect(resource, selector)
 
-            self._stats.unreadable["corrupt"] += claim.damaged
+            if claim.damaged:
+                self._stats.unreadable["corrupt"] += 1
             entry = await self._decoded(claim.data, claim.key) if claim.data else None
             if claim.data and entry is None:
                 unreadable = claim.began
@@ -89,20 +89,20 @@ class Lookup:
             elif watch.overtaken or claim.state is KeyState.FRESH:
                 refused, tries = max(refused, claim.began), tries + 1
                 await lock.withdraw()
-            elif claim.state is KeyState.BUSY and loop.time() <= deadline:
+            elif claim.state is KeyState.BUSY and self._loop_time() <= deadline:
                 waited = True
                 await lock.withdraw()
-                take_lock = await self._wait(wake, claim.lock_left) is not Wake.NOT_CACHEABLE
+                take_lock = await self._wait(watch, claim.lock_left) is not Wake.NOT_CACHEABLE
             else:
                 return None
         store.coherence.arm(watch, request.key(selector))
         return None
 
-    async def _wait(self, wake: "asyncio.Future[Wake]", lock_left: float) -> Wake:
+    async def _wait(self, watch: Watch, lock_left: float) -> Wake:
         self.waiting += 1
         try:
             async with asyncio.timeout(lock_left + 0.005):
-                return await wake
+                return await watch.woken()
         except TimeoutError:
             return Wake.ASK_AGAIN
         finally:
