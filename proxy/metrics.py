@@ -47,6 +47,7 @@ class Histogram:
 
 @dataclass(slots=True)
 class RouteStats:
+    route: str = ""
     requests: list[int] = field(default_factory=lambda: [0] * len(Result))
     upstream: list[int] = field(default_factory=lambda: [0] * len(Cause))
     observations: list[int] = field(default_factory=lambda: [0, 0])  # unchanged, changed

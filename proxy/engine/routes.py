@@ -27,7 +27,7 @@ class RouteState:
     def __init__(self, route: Route, process: Settings, rng: random.Random, scarcity: Scarcity) -> None:
         self.name, self.settings, self.automatic = route.name, route.settings, route.automatic
         self.learner = Learner(goal_of(route.settings), rng, scarcity)
-        self.stats = RouteStats()
+        self.stats = RouteStats(route.name)
         self._process, self._configured_at = process, Tally()
         self.evidence = Evidence()
         self.backoff = Backoff()

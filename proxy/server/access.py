@@ -3,6 +3,7 @@
 import asyncio
 import os
 import sys
+from functools import cache
 
 import orjson
 
@@ -12,12 +13,17 @@ from proxy.engine.replies import Reply
 from proxy.errors import UserError
 from proxy.metrics import Result
 from proxy.rules.paths import origin_form
-from proxy.rules.request import Request, RequestReader, RoutedUrl
+from proxy.rules.request import Request
+from proxy.store.cached import CachedEntry
 
 _MOST_WAITING = 200_000
 _TRACE = b"\ntraceparent:"
-_HIT = Result.HIT
 _RESULTS = [result.name.lower() for result in Result]
+
+
+@cache
+def _hit(status: int) -> Reply:
+    return Reply(status, b"", result=Result.HIT)
 
 
 def _to_microseconds(seconds: float) -> float:
@@ -25,12 +31,12 @@ def _to_microseconds(seconds: float) -> float:
     return (seconds * 1e6 + 0.5) // 1 / 1e6
 
 
-def _key(target: str, url: RoutedUrl, variant: bytes) -> str:
+def _key(target: str, resource: bytes, variant: bytes) -> str:
     """The path, with a digest in place of the query and of whatever else selects the response."""
     path, mark, _ = target.partition("?")
     if not path.isascii():
         path = path.encode(errors="backslashreplace").decode()
-    digest = variant or (url.resource if mark else b"")
+    digest = variant or (resource if mark else b"")
     return f"{path}?{digest.hex()}" if digest else path
 
 
@@ -54,17 +60,17 @@ class AccessLog:
         if request is None:
             self._add(method, "", None, None, reply, size, seconds)
         else:
-            key, trace = _key(request.target, request.url, reply.key), request.fields.get(b"traceparent")
+            key = _key(request.target, request.url.resource, reply.key)
+            trace = request.fields.get(b"traceparent")
             self._add(method, key, request.url.route.name, trace, reply, size, seconds)
 
-    def write_hit(self, head: bytes, reader: RequestReader, status: int, size: int) -> None:
+    def write_hit(self, head: bytes, cached: CachedEntry, status: int, size: int) -> None:
         """For the hit lane, which has not parsed the head, but knows it to be well-formed."""
         target = origin_form(head.split(None, 2)[1].decode("utf-8", "surrogateescape")) or ""
-        url, trace = reader.url(target), None
+        key, trace = _key(target, cached.resource, b""), None
         if (at := head.lower().find(_TRACE)) >= 0:
             trace = head[at + len(_TRACE) : head.index(b"\r", at)].strip(b" \t")
-        reply = Reply(status, b"", result=_HIT)
-        self._add("GET", _key(target, url, b""), url.route.name, trace, reply, size, 0)
+        self._add("GET", key, cached.stats.route, trace, _hit(status), size, 0)
 
     def _add(
         self,

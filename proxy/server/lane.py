@@ -76,7 +76,7 @@ class Lane:
             status, head, body = cached.entry.status, cached.hit_head, cached.entry.body
         connection.answer(head, body, now)
         if self._log is not None:
-            self._log.write_hit(raw, self._handlers.routes.reader, status, len(body))
+            self._log.write_hit(raw, cached, status, len(body))
         return action
 
     def _plain(self, head: Head) -> Request | None:
