@@ -22,8 +22,9 @@ lint: $(VENV)/dev.installed
 fuzz: $(VENV)/dev.installed $(VENV)/fuzz.installed
 	$(BIN)/python -m fuzz $(ARGS)
 
-# Needs nginx, varnishd and wrk on the PATH.
+# Needs nginx, varnishd and wrk on the PATH. The start is timed with bytecode, as pip would install it.
 bench: $(VENV)/dev.installed
+	$(BIN)/python -m compileall -q proxy
 	$(BIN)/python -m benchmarks.bench $(ARGS)
 
 soak: $(VENV)/dev.installed
