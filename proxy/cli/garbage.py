@@ -13,8 +13,8 @@ from collections.abc import Sized
 from proxy import threads
 
 YOUNG_EVERY = 0.1  # seconds; the pause grows with the entries stored in between
-_GROWTH = 1.5
-_BLOCKS_PER_ENTRY = 64  # somewhat more than one takes
+_GROWTH = 1.15
+_BLOCKS_PER_ENTRY = 42  # somewhat more than one takes
 _NEVER = 2**30
 
 

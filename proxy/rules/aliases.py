@@ -15,7 +15,7 @@ from proxy.rules.probes import AGENTS
 from proxy.rules.request import Request
 from proxy.rules.roles import HARMLESS
 
-ALIAS_LENGTH = 16
+ALIAS_LENGTH = 15  # bytes; one more would take a larger block of memory
 
 
 def _any_of(words: Iterable[str]) -> str:

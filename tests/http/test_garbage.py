@@ -98,7 +98,7 @@ async def test_new_cycles_go_at_once_and_old_ones_when_more_than_the_cache_has_g
     await collector.young()
     assert new() is None
     del kept
-    entries += [[object() for _ in range(50)] for _ in range(sys.getallocatedblocks() // 50)]
+    entries += [[object() for _ in range(37)] for _ in range(sys.getallocatedblocks() // 37)]
     await collector.young()
     await collector.old()
     assert old() is not None
