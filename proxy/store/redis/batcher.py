@@ -88,6 +88,8 @@ class Batcher:
     def close(self) -> None:
         self.refusing = True
         self.give_up()
+        # Or a dead session would keep its entries and its table of slots until a full garbage collection.
+        self._sent, self._on_detour = [], lambda call, error: None
         for each in (self._task, self._timer):
             if each is not None:
                 each.cancel()

@@ -172,7 +172,7 @@ class Link:
                 batcher.refusing = False
 
     def _fail(self, error: BaseException) -> None:
-        settle(self._fault, error)
+        settle(self._fault, error.with_traceback(None))  # its frames would keep whole batches alive
         primaries, self._primaries = self._primaries, None
         for batcher in primaries.batchers if primaries else ():
             batcher.close()
