@@ -1,9 +1,11 @@
 """A client sees its own writes: what is invalidated around a URL, by group, and by credential."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
+from proxy.freshness import Learner
 from proxy.store import purges, scope_log
 from tests.support.client import request_bytes
 from tests.support.origin import CHUNKED, answer, chunk
@@ -32,6 +34,13 @@ async def pair(start, redis):
         return [await start(redis=redis.url, redis_timeout="5s", **values) for _ in range(2)]
 
     return both
+
+
+@pytest.fixture
+def long_ttls(monkeypatch):
+    """A new instance has the ages from Redis's real clock, which a route's first TTL may not outlast."""
+    plan = Learner.plan
+    monkeypatch.setattr(Learner, "plan", lambda *arguments: replace(plan(*arguments), ttl=600.0))
 
 
 async def warm(proxies, targets, **headers):
@@ -71,6 +80,7 @@ EVERY = ITEM + COLLECTION + BELOW + OTHERS
         ("POST", "/login", []),
     ],
 )
+@pytest.mark.usefixtures("long_ttls")
 async def test_a_write_expires_its_family_on_every_instance(
     pair, start, redis, origin, method, target, expired
 ):
@@ -151,15 +161,12 @@ async def test_a_post_ends_the_404_of_what_it_may_have_made(pair, origin, status
     assert await missed(other, ["/items/30", "/items/7", "/users/30"]) == ["/items/30"]
 
 
-async def test_many_writes_overflow_only_into_their_own_route(pair, start, redis, origin, clock, monkeypatch):
+@pytest.mark.usefixtures("long_ttls")
+async def test_many_writes_overflow_only_into_their_own_route(pair, start, redis, origin, monkeypatch):
     for module in (scope_log, purges):
         monkeypatch.setattr(module, "MOST_SCOPES", 10)
     Api(origin)
     writer, other = await pair()
-    # A new instance has the ages from Redis's real clock, so the TTLs must first grow past the test's time.
-    await warm([writer], ["/items/0", "/users/0", "/users"])
-    clock.advance(1000)
-    redis.client.delete(*redis.client.keys("*:e:*"))
     await warm([writer, other], ["/items/0", "/users/0", "/users"])
     client = await writer.connect()
     for number in range(100):
@@ -170,6 +177,7 @@ async def test_many_writes_overflow_only_into_their_own_route(pair, start, redis
         assert await old(proxy, ["/items/0", "/users/0", "/users"]) == ["/users/0", "/users"]
 
 
+@pytest.mark.usefixtures("long_ttls")
 async def test_a_log_that_redis_has_lost_may_have_held_any_write(pair, start, redis, origin):
     Api(origin)
     writer, _ = await pair()
@@ -298,6 +306,7 @@ def grouped(origin, status=200):
 
 
 @pytest.mark.parametrize("status", [200, 422])
+@pytest.mark.usefixtures("long_ttls")
 async def test_a_write_invalidates_the_groups_that_its_answer_names(pair, start, redis, origin, status):
     grouped(origin, status)
     writer, other = await pair()
