@@ -1,7 +1,6 @@
 """Invalidates what a write has changed, what a refused credential has read, or an operator has purged."""
 
 import asyncio
-from dataclasses import dataclass
 
 from proxy.clock import Clock
 from proxy.engine.routes import Routes
@@ -13,18 +12,13 @@ from proxy.rules.groups import group_names
 from proxy.rules.invalidation import WriteResult, family, may_have_made, named_paths, write_result
 from proxy.rules.paths import referenced_target
 from proxy.rules.request import Request, RoutedUrl
+from proxy.store.journal import Batch
 from proxy.store.scope_log import Reach
 from proxy.store.scopes import credential_scope, group_scope, path_scope
 from proxy.store.store import Store
 
 _MOST_UNSETTLED = 2000  # URLs and scopes
 _LEARNED = Reach.LEARNED.value
-
-
-@dataclass(slots=True)
-class _Affected:
-    resources: set[bytes]
-    scopes: set[bytes]  # with their reach
 
 
 class Invalidation:
@@ -46,7 +40,7 @@ class Invalidation:
         self._unsettled_scopes: dict[bytes, float] = {}
 
     def of_urls(self, resources: set[bytes]) -> "asyncio.Future[bool]":
-        return self._invalidate(_Affected(resources, set()))
+        return self._invalidate(Batch(resources))
 
     def expect_write(self) -> None:
         """Before it is sent, so that the others notice if this instance dies before it can invalidate."""
@@ -62,9 +56,9 @@ class Invalidation:
         elif result is WriteResult.UNKNOWN:
             return self.of_unanswered_write(request)
         elif result is WriteResult.SUSPECT:
-            affected = _Affected(set(), _affected_by(request, []).scopes)
+            affected = Batch(scopes=_affected_by(request, []).scopes)
         else:
-            affected = _Affected(set(), set())
+            affected = Batch()
         if groups := fields.get(b"cache-group-invalidation"):
             affected.scopes.update(Reach.ALL + group_scope(name) for name in group_names(groups))
         if not (affected.resources or affected.scopes):
@@ -95,18 +89,18 @@ class Invalidation:
             if cached is None or cached.purged or cached.entry.status >= 400:
                 return
         if credentials := credentials_of(request):
-            self._invalidate(_Affected(set(), {Reach.ALL + credential_scope(credentials)}))
+            self._invalidate(Batch(scopes={Reach.ALL + credential_scope(credentials)}))
 
     async def tick(self) -> None:
         """Call it well within every second, which is the bound that a write is held to."""
         if self._unsettled_resources or self._unsettled_scopes:
-            self._invalidate(_Affected(set(self._unsettled_resources), set(self._unsettled_scopes)))
+            self._invalidate(Batch(set(self._unsettled_resources), set(self._unsettled_scopes)))
             now = self._now()
             for unsettled in (self._unsettled_resources, self._unsettled_scopes):
                 for settled in [subject for subject, until in unsettled.items() if until < now]:
                     del unsettled[settled]
 
-    def _invalidate(self, affected: _Affected) -> "asyncio.Future[bool]":
+    def _invalidate(self, affected: Batch) -> "asyncio.Future[bool]":
         for resource in affected.resources:
             self._shadow.invalidate(resource)
         return self._store.purges.invalidate(affected.resources, affected.scopes)
@@ -122,13 +116,14 @@ class Invalidation:
         return urls
 
 
-def _affected_by(request: Request, located: list[RoutedUrl]) -> _Affected:
+def _affected_by(request: Request, located: list[RoutedUrl]) -> Batch:
     """Whatever the routes' modes are: they may differ on another instance, or after a reload."""
-    route, affected = request.url.route, _Affected({request.url.resource}, set())
+    route, affected = request.url.route, Batch({request.url.resource})
     around = family(request.method, request.target, route)
     for url in located:
         affected.resources.add(url.resource)
-        around += family("POST", url.target, url.route) if around else ()
+        if around:  # `invalidates: none` leaves only the URLs
+            around += family("POST", url.target, url.route)
     for pattern in around:
         affected.scopes.add(_LEARNED + path_scope(pattern))
     for pattern in named_paths(request.target, route):

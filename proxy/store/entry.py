@@ -15,7 +15,7 @@ import re
 import struct
 import zlib
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 from proxy.freshness import History
 from proxy.rules.keys import Selector
@@ -115,22 +115,13 @@ def decode(data: bytes, key: bytes) -> Entry:
 
 
 def _read(data: bytes) -> Entry:
-    fixed = _FIXED.unpack_from(data, _ENVELOPE.size)
-    status, flags, stamp, fingerprint, ttl, budget, fetch_time, initial_age, remaining, window, if_error = (
-        fixed[:11]
-    )
-    start, a, b, c, d, e, end = accumulate(fixed[11:], initial=_ENVELOPE.size + _FIXED.size)
-    finite = math.isfinite(ttl + budget + fetch_time + initial_age + window)
-    if end != len(data) or not finite or not 200 <= status <= 599:
+    status, flags, stamp, fingerprint, *numbers = _FIXED.unpack_from(data, _ENVELOPE.size)
+    ttl, budget, fetch_time, initial_age, remaining, while_revalidating, if_error = numbers[:7]
+    edges = list(accumulate(numbers[7:], initial=_ENVELOPE.size + _FIXED.size))
+    finite = math.isfinite(ttl + budget + fetch_time + initial_age + while_revalidating)
+    if edges[-1] != len(data) or not finite or not 200 <= status <= 599:
         raise ValueError
-    phrase, head, selector, tags, history, body = (
-        data[start:a],
-        data[a:b],
-        data[b:c],
-        data[c:d],
-        data[d:e],
-        data[e:],
-    )
+    phrase, head, selector, tags, history, body = [data[start:end] for start, end in pairwise(edges)]
     if b"\n" in phrase or not _HEAD.fullmatch(head) or status == 304 or (status == 204 and body):
         raise ValueError  # a client would take a part of it for the next response
     terms = shared_terms(
@@ -140,7 +131,7 @@ def _read(data: bytes) -> Entry:
         initial_age=initial_age,
         public=flags & _PUBLIC != 0,
         must_revalidate=flags & _MUST_REVALIDATE != 0,
-        while_revalidating=window,
+        while_revalidating=while_revalidating,
         if_error=None if math.isnan(if_error) else if_error,
     )
     return Entry(

@@ -55,15 +55,20 @@ async def test_an_instance_is_killed_between_forwarding_a_write_and_invalidating
     writing.cancel()
 
 
-async def test_what_a_lost_instance_never_shared_is_purged_and_then_trust_returns(
-    pair, fleet, redis, origin, clock
-):
-    near, far, way = pair
+async def lose_with_a_purge(far, way):
+    """A known writer stops while it owes Redis the purge of /a."""
     await far.purge(url="/other")
     await far.heard()
     way.cut()
     assert (await far.purge(url="/a")).status == 503
     await far.app.close()
+
+
+async def test_what_a_lost_instance_never_shared_is_purged_and_then_trust_returns(
+    pair, fleet, redis, origin, clock
+):
+    near, far, way = pair
+    await lose_with_a_purge(far, way)
     await overdue(redis, b"members", far, near)
     await overdue(redis, b"silent", far, near)
     [late] = await fleet(1)
@@ -76,11 +81,7 @@ async def test_what_a_lost_instance_never_shared_is_purged_and_then_trust_return
 @pytest.mark.parametrize("running", [True, False], ids=["running", "started later"])
 async def test_redis_evicts_its_record_of_a_lost_instance(pair, fleet, redis, roll, running):
     near, far, way = pair
-    await far.purge(url="/other")
-    await far.heard()
-    way.cut()
-    assert (await far.purge(url="/a")).status == 503
-    await far.app.close()
+    await lose_with_a_purge(far, way)
     if roll == b"silent":
         await overdue(redis, b"members", far, near)
     if not running:
